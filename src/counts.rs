@@ -1,0 +1,29 @@
+//! Histograms in memory, in the narrowest type that holds them.
+
+/// Consecutive histograms, each with its bins side by side. Values are finite and not negative.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Counts {
+    U8(Vec<u8>),
+    U16(Vec<u16>),
+    U32(Vec<u32>),
+    F64(Vec<f64>),
+}
+
+/// Runs `$body` with `$values` bound to the vector inside a [`Counts`], whatever its type.
+macro_rules! with_counts {
+    ($counts:expr, $values:ident => $body:expr) => {
+        match $counts {
+            $crate::counts::Counts::U8($values) => $body,
+            $crate::counts::Counts::U16($values) => $body,
+            $crate::counts::Counts::U32($values) => $body,
+            $crate::counts::Counts::F64($values) => $body,
+        }
+    };
+}
+pub(crate) use with_counts;
+
+impl Counts {
+    pub(crate) fn len(&self) -> usize {
+        with_counts!(self, values => values.len())
+    }
+}

@@ -1,0 +1,3 @@
+//! Files: one reader per format behind one trait, and the writers.
+
+pub(crate) mod source;

@@ -1,0 +1,90 @@
+//! The trait that every reader implements.
+
+use std::ops::Range;
+
+use crate::counts::Counts;
+use crate::error::Result;
+
+/// Which part of a file to read, and how to understand it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Selection {
+    /// `--dataset`
+    pub dataset: Option<String>,
+    /// `--axes`, in the order in which the file stores them.
+    pub axes: Option<String>,
+    pub channel: Channel,
+    /// `--keep-frames`: a scan's frames become a `T` axis instead of being summed.
+    pub keep_frames: bool,
+}
+
+/// Channels count from 0 among those that hold data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Channel {
+    /// Every channel, along a `C` axis if there are several.
+    #[default]
+    All,
+    /// `--channel N`
+    Index(usize),
+    /// Of an instrument's detectors or curves, the one with the most photons.
+    /// An array (HDF5, TIFF, npy) keeps its `C` axis.
+    Main,
+}
+
+/// What a source holds once the selection is applied.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Layout {
+    /// For people: "Becker & Hickl SDT".
+    pub format: String,
+    /// One letter for each entry of `shape`. `H` is not among them.
+    pub axes: String,
+    /// Empty for a single histogram.
+    pub shape: Vec<usize>,
+    pub bins: usize,
+    pub bin_width_ns: Option<f64>,
+    pub period_ns: Option<f64>,
+    /// The time of bin 0's left edge, where the file has a time axis of its own.
+    pub start_ns: Option<f64>,
+    /// The HDF5 dataset that was read.
+    pub dataset: Option<String>,
+    /// The channel that was read, if one of several was picked.
+    pub channel: Option<usize>,
+    /// How many channels of the file hold data.
+    pub channels: usize,
+    /// Automatic choices and oddities that the user should hear of, one sentence each.
+    pub notes: Vec<String>,
+}
+
+impl Layout {
+    pub(crate) fn pixels(&self) -> usize {
+        self.shape.iter().product()
+    }
+}
+
+/// One value per time bin: an instrument response, or the bins' relative widths.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Curve {
+    /// Finite. An instrument response may dip below zero where a background was subtracted.
+    pub values: Vec<f64>,
+    pub bin_width_ns: Option<f64>,
+    pub start_ns: Option<f64>,
+    pub notes: Vec<String>,
+}
+
+/// An open file of histograms.
+pub(crate) trait Source: Send {
+    fn layout(&self) -> &Layout;
+
+    /// The histograms of `pixels`, which count through `shape` in row-major order.
+    /// Any range may be asked for; passes from first to last are the ones to make fast.
+    fn read(&mut self, pixels: Range<usize>) -> Result<Counts>;
+
+    /// The instrument response stored beside the counts.
+    fn irf(&mut self) -> Result<Option<Curve>> {
+        Ok(None)
+    }
+
+    /// The bins' relative widths stored beside the counts.
+    fn dnl(&mut self) -> Result<Option<Curve>> {
+        Ok(None)
+    }
+}
