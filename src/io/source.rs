@@ -50,6 +50,10 @@ pub(crate) struct Layout {
     pub channel: Option<usize>,
     /// How many channels of the file hold data.
     pub channels: usize,
+    /// Each channel's bin width, only if they differ, in which case `bin_width_ns` is `None`.
+    pub channel_bin_widths_ns: Vec<Option<f64>>,
+    /// Of a scan, the photons of each channel read, with those that fall in no pixel.
+    pub recorded_photons: Vec<u64>,
     /// Automatic choices and oddities that the user should hear of, one sentence each.
     pub notes: Vec<String>,
 }
@@ -57,6 +61,28 @@ pub(crate) struct Layout {
 impl Layout {
     pub(crate) fn pixels(&self) -> usize {
         self.shape.iter().product()
+    }
+
+    /// The index of `pixel` along each axis.
+    pub(crate) fn position(&self, mut pixel: usize) -> Vec<usize> {
+        let mut position = self.shape.clone();
+        for entry in position.iter_mut().rev() {
+            (pixel, *entry) = (pixel / *entry, pixel % *entry);
+        }
+        position
+    }
+
+    /// Sets the axes of an instrument's file, which never include one of length 1.
+    pub(crate) fn set_axes(&mut self, axes: impl IntoIterator<Item = (char, usize)>) {
+        (self.axes, self.shape) = axes.into_iter().filter(|&(_, length)| length != 1).unzip();
+    }
+
+    /// Ranges that cover all pixels, each of a few megabytes.
+    pub(crate) fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        let (pixels, step) = (self.pixels(), ((1 << 21) / self.bins.max(1)).max(1));
+        (0..pixels)
+            .step_by(step)
+            .map(move |start| start..pixels.min(start + step))
     }
 }
 
@@ -77,6 +103,17 @@ pub(crate) trait Source: Send {
     /// The histograms of `pixels`, which count through `shape` in row-major order.
     /// Any range may be asked for; passes from first to last are the ones to make fast.
     fn read(&mut self, pixels: Range<usize>) -> Result<Counts>;
+
+    /// As `read`, but negative and non-finite values are passed on instead of refused.
+    /// For describing and copying a file, and for curves; never for fitting.
+    fn read_unchecked(&mut self, pixels: Range<usize>) -> Result<Counts> {
+        self.read(pixels)
+    }
+
+    /// The bin of each photon of `pixel`, if the source holds photons rather than histograms.
+    fn photon_bins(&self, _pixel: usize) -> Option<&[u16]> {
+        None
+    }
 
     /// The instrument response stored beside the counts.
     fn irf(&mut self) -> Result<Option<Curve>> {

@@ -1,0 +1,132 @@
+//! An output file that appears under its name only when complete.
+
+use std::fs::{self, OpenOptions};
+use std::path::{Path, PathBuf};
+
+use tempfile::TempPath;
+
+use crate::error::{Error, Result};
+
+/// A hidden file beside the destination. It is removed on drop unless committed.
+#[derive(Debug)]
+pub(crate) struct PendingFile {
+    /// As the user gave it, for messages.
+    path: PathBuf,
+    /// `path`, or the file that it is a symbolic link to.
+    target: PathBuf,
+    temporary: TempPath,
+    force: bool,
+}
+
+impl PendingFile {
+    /// Fails now, before any long work, if `path` cannot or must not be written.
+    pub(crate) fn create(path: &Path, force: bool, inputs: &[&Path]) -> Result<Self> {
+        let refuse = |message: &str| Err(Error::file(path, message));
+        let ends_as_folder = path.to_string_lossy().ends_with(std::path::is_separator);
+        if path.is_dir() || ends_as_folder || path.file_name().is_none() {
+            return refuse("the output is a folder; give -o the name of a file");
+        }
+        if inputs.iter().any(|input| is_same_file(path, input)) {
+            return refuse(
+                "the output is also an input, and inputs are never overwritten; give -o another name",
+            );
+        }
+        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            return refuse("the output is a device or a pipe; give -o the name of a file");
+        }
+        match path.symlink_metadata() {
+            Ok(_) if !force => return Err(exists(path)),
+            Err(error) if error.kind() == std::io::ErrorKind::InvalidFilename => {
+                return refuse("the name of the output is too long or not valid");
+            }
+            _ => {}
+        }
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let folder = folder_of(&target);
+        if !folder.is_dir() {
+            return refuse(&format!(
+                "the folder {} does not exist; create it first",
+                folder.display()
+            ));
+        }
+        // Opened by hand because tempfile's own files are private, whatever the umask.
+        let temporary = tempfile::Builder::new()
+            .prefix(".flimgrid-")
+            .suffix(".part")
+            .make_in(folder, |name| {
+                OpenOptions::new().write(true).create_new(true).open(name)
+            })
+            .map_err(|error| {
+                Error::file(
+                    path,
+                    format!(
+                        "cannot write in the folder {}: {}",
+                        folder.display(),
+                        error.kind()
+                    ),
+                )
+            })?
+            .into_temp_path();
+        Ok(Self {
+            path: path.to_owned(),
+            target,
+            temporary,
+            force,
+        })
+    }
+
+    /// The destination, for messages.
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Where to write. An empty file is there already.
+    pub(crate) fn temp_path(&self) -> &Path {
+        &self.temporary
+    }
+
+    /// Gives the file its name. Whatever wrote to it must have closed it.
+    pub(crate) fn commit(self) -> Result<()> {
+        let fail =
+            |error: std::io::Error| Error::file(&self.path, format!("cannot be written: {error}"));
+        OpenOptions::new()
+            .write(true)
+            .open(&self.temporary)
+            .and_then(|file| file.sync_all())
+            .map_err(fail)?;
+        // Another run may have finished meanwhile.
+        if !self.force && self.target.symlink_metadata().is_ok() {
+            return Err(exists(&self.path));
+        }
+        self.temporary
+            .persist(&self.target)
+            .map_err(|error| fail(error.error))?;
+        // Not every system can sync a folder, and the file is complete either way.
+        let _ = fs::File::open(folder_of(&self.target)).and_then(|folder| folder.sync_all());
+        Ok(())
+    }
+}
+
+fn exists(path: &Path) -> Error {
+    Error::file(
+        path,
+        "the output exists already; give --force to replace it",
+    )
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
+}
+
+#[cfg(unix)]
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    matches!((a.metadata(), b.metadata()), (Ok(a), Ok(b)) if (a.dev(), a.ino()) == (b.dev(), b.ino()))
+}
+
+#[cfg(not(unix))]
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    matches!((a.canonicalize(), b.canonicalize()), (Ok(a), Ok(b)) if a == b)
+}
