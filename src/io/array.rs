@@ -309,7 +309,25 @@ impl Slab {
     }
 }
 
-fn gather<T: Copy + Default>(values: &[T], starts: &[usize], stride: usize, bins: usize) -> Vec<T> {
+/// The transpose of `counts`, a row-major array of `shape`.
+pub(crate) fn reverse_axes(counts: &Counts, shape: &[usize]) -> Counts {
+    let Some((&length, rest)) = shape.split_first() else {
+        return counts.clone();
+    };
+    let mut strides = strides(shape);
+    strides.reverse();
+    let outer: Region = rest.iter().rev().map(|&length| 0..length).collect();
+    let starts = offsets(&outer, &strides);
+    map_counts!(counts, values => gather(values, &starts, strides[rest.len()], length))
+}
+
+/// From each of `starts`, `bins` values that lie `stride` apart.
+pub(crate) fn gather<T: Copy + Default>(
+    values: &[T],
+    starts: &[usize],
+    stride: usize,
+    bins: usize,
+) -> Vec<T> {
     // Neighbouring pixels share cache lines, so a few of them are transposed together.
     const BLOCK: usize = 32;
     if stride == 1 {

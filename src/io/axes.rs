@@ -62,9 +62,11 @@ fn letter_of(name: &str) -> Option<char> {
 }
 
 /// Finds the histogram axis of an array whose `letters` do not include `H`, and marks it.
+/// `by_custom` is the axis that the format usually has it on, for when the counts do not tell.
 pub(crate) fn find_histogram(
     store: Box<dyn Store>,
     letters: &mut [Option<char>],
+    by_custom: Option<usize>,
     notes: &mut Vec<String>,
 ) -> Result<Box<dyn Store>> {
     let shape = store.shape().to_vec();
@@ -84,6 +86,11 @@ pub(crate) fn find_histogram(
         .into_iter()
         .filter(|axis| candidates.contains(axis))
         .collect();
+    if let Some(axis) = by_custom.filter(|axis| decays.len() != 1 && candidates.contains(axis)) {
+        letters[axis] = Some('H');
+        notes.push(format!("Axis {axis} of the stored shape {shape:?} is taken as the histogram, as is usual; --axes overrides this."));
+        return Ok(store);
+    }
     let [axis] = decays[..] else {
         let spell = |&axis: &usize| {
             let mut letters = letters.to_vec();

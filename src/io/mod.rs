@@ -2,16 +2,24 @@
 
 mod array;
 mod axes;
+mod channels;
 pub(crate) mod curve;
 pub(crate) mod describe;
 pub(crate) mod format;
 pub(crate) mod hdf5;
+mod input;
+pub(crate) mod labels;
 mod limits;
 pub(crate) mod memory;
 pub(crate) mod native;
+mod npy;
 pub(crate) mod output;
+mod ptu;
 pub(crate) mod rebin;
+mod sdt;
 pub(crate) mod source;
+mod text;
+mod tiff;
 mod totals;
 mod units;
 mod values;
@@ -25,6 +33,8 @@ use crate::error::{Error, Result};
 pub(crate) use curve::{CurveChannel, CurveRole, read_curve, split_spec};
 pub(crate) use describe::describe;
 use format::Format;
+use input::Input;
+pub(crate) use labels::read_labels;
 use source::{Curve, Layout, Selection, Source};
 
 /// Opens a file of histograms in any readable format, which is told by its content.
@@ -37,9 +47,34 @@ pub(crate) fn open(path: &Path, selection: &Selection) -> Result<Box<dyn Source>
 }
 
 fn open_reader(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {
-    Ok(match Format::of(path)? {
+    let format = Format::of(path)?;
+    if let Some(name) = selection
+        .dataset
+        .as_ref()
+        .filter(|_| format != Format::Hdf5)
+    {
+        return Err(Error::Data(format!(
+            "this is not an HDF5 file, so it has no dataset {name}"
+        )));
+    }
+    if selection.axes.is_some() && matches!(format, Format::Sdt | Format::Ptu | Format::Text) {
+        return Err(Error::Data(
+            "this format fixes its own axes; leave out --axes".into(),
+        ));
+    }
+    let input = || Input::new(format::open_file(path)?);
+    Ok(match format {
         Format::Hdf5 => Box::new(hdf5::open(path, selection)?),
-        _ => return Err(Error::Data("this format is not read".into())),
+        Format::Sdt => Box::new(sdt::open(input()?, selection.channel)?),
+        Format::Ptu => ptu::open(input()?, selection)?,
+        Format::Tiff => Box::new(tiff::open(input()?, selection)?),
+        Format::Npy => Box::new(npy::open(input()?, selection)?),
+        Format::Text => Box::new(text::open(&input()?, selection.channel)?),
+        Format::Png => {
+            return Err(Error::Data(
+                "a PNG image holds no histograms; it can serve as --mask or --labels".into(),
+            ));
+        }
     })
 }
 

@@ -6,7 +6,7 @@ use crate::counts::{Counts, with_counts};
 use crate::error::{Error, Result};
 
 use super::source::{Curve, Layout, Source};
-use super::values::{concat, narrow};
+use super::values::{concat, narrow, total};
 
 pub(crate) struct Rebinned {
     inner: Box<dyn Source>,
@@ -93,10 +93,6 @@ impl Rebinned {
         dnl.bin_width_ns = dnl.bin_width_ns.map(|width| width * factor as f64);
         dnl
     }
-}
-
-fn total<T: Copy + Into<f64>>(values: &[T]) -> f64 {
-    values.iter().map(|&value| value.into()).sum()
 }
 
 impl Source for Rebinned {

@@ -28,7 +28,11 @@ pub(crate) fn to_f64(counts: &Counts) -> Vec<f64> {
     with_counts!(counts, values => widen(values))
 }
 
-/// A copy of `$body`'s vector in the variant that `$counts` has.
+pub(crate) fn total<T: Copy + Into<f64>>(values: &[T]) -> f64 {
+    values.iter().map(|&value| value.into()).sum()
+}
+
+/// The vector that `$body` makes of `$values`, in the variant that `$counts` has.
 macro_rules! map_counts {
     ($counts:expr, $values:ident => $body:expr) => {
         match $counts {

@@ -100,7 +100,7 @@ pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
     if !letters.contains(&Some('H')) {
         match axis_as_long_as(dnl.as_ref().or(irf.as_ref()), &shape, &letters) {
             Some(axis) => letters[axis] = Some('H'),
-            None => store = axes::find_histogram(store, &mut letters, &mut notes)?,
+            None => store = axes::find_histogram(store, &mut letters, None, &mut notes)?,
         }
     } else if matlab && selection.axes.is_some() {
         let decays;

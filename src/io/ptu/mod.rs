@@ -1,0 +1,209 @@
+//! PicoQuant PTU in T3 mode.
+
+mod header;
+mod photons;
+mod records;
+mod scan;
+
+use crate::counts::Counts;
+use crate::error::{Error, Result};
+
+use super::channels;
+use super::input::{Input, corrupt};
+use super::limits;
+use super::memory::InMemory;
+use super::source::{Layout, Selection, Source};
+use super::units::positive;
+use header::Header;
+use photons::PhotonList;
+use records::{DETECTORS, Event, Records};
+use scan::{Marker, Scan};
+
+/// What a first pass over the records finds.
+struct Survey {
+    photons: [u64; DETECTORS],
+    /// The photons in each bin, of all detectors.
+    decay: Vec<u64>,
+    markers: Vec<Marker>,
+}
+
+impl Survey {
+    fn of(records: &Records, notes: &mut Vec<String>) -> Result<Self> {
+        let mut survey = Self {
+            photons: [0; DETECTORS],
+            decay: vec![0; records.bin_range()],
+            markers: Vec::new(),
+        };
+        let mut invalid = 0;
+        records.for_each(|event| match event {
+            Event::Photon { detector, bin, .. } => {
+                survey.photons[detector] += 1;
+                survey.decay[usize::from(bin)] += 1;
+            }
+            Event::Marker { time, bits } => survey.markers.push(Marker { time, bits }),
+            Event::Invalid => invalid += 1,
+        })?;
+        if invalid > records.count / 100 {
+            return Err(corrupt(format!(
+                "{invalid} of its {} records are not {} records",
+                records.count, records.instrument
+            )));
+        }
+        if invalid > 0 {
+            notes.push(format!("{invalid} records are not valid and are skipped."));
+        }
+        Ok(survey)
+    }
+
+    /// The whole bins of a period, or more if photons lie beyond them.
+    fn bins(&self, layout: &mut Layout) -> usize {
+        let occupied = self
+            .decay
+            .iter()
+            .rposition(|&photons| photons > 0)
+            .map_or(1, |last| last + 1);
+        let Some((period, width)) = layout.period_ns.zip(layout.bin_width_ns) else {
+            return occupied;
+        };
+        let in_period = period / width;
+        let late: u64 = self
+            .decay
+            .iter()
+            .skip((in_period - 1e-3).ceil() as usize)
+            .sum();
+        if late > 0 {
+            layout.notes.push(format!(
+                "{late} photons lie past the laser period; the histogram is extended to hold them."
+            ));
+        }
+        occupied.max(((in_period + 1e-3) as usize).min(self.decay.len()))
+    }
+}
+
+pub(crate) fn open(input: Input, selection: &Selection) -> Result<Box<dyn Source>> {
+    let header = Header::read(&input)?;
+    let mut layout = Layout::default();
+    let records = Records::locate(input, &header, &mut layout.notes)?;
+    let survey = Survey::of(&records, &mut layout.notes)?;
+    let in_ns =
+        |name| positive(header.number(name)? * 1e9).filter(|time| (1e-6..1e10).contains(time));
+    layout.format = format!("PicoQuant PTU ({} T3)", records.instrument);
+    layout.bin_width_ns = in_ns("MeasDesc_Resolution");
+    layout.period_ns = in_ns("MeasDesc_GlobalResolution")
+        .or_else(|| positive(1e9 / header.number("TTResult_SyncRate")?));
+    layout.bins = survey.bins(&mut layout);
+
+    let detectors = channels::holding_data((0..DETECTORS).collect(), |&detector| {
+        survey.photons[detector] > 0
+    });
+    let photons: Vec<f64> = detectors
+        .iter()
+        .map(|&detector| survey.photons[detector] as f64)
+        .collect();
+    let picked = channels::pick(&photons, selection.channel, &mut layout)?;
+    let detectors: Vec<usize> = picked.iter().map(|&channel| detectors[channel]).collect();
+    let recorded: Vec<u64> = detectors
+        .iter()
+        .map(|&detector| survey.photons[detector])
+        .collect();
+    let scan = Scan::new(
+        &header,
+        &survey.markers,
+        layout.period_ns,
+        &mut layout.notes,
+    )?;
+    let (frames, height, width) = scan
+        .as_ref()
+        .map_or((1, 1, 1), |scan| (scan.frames, scan.height, scan.width));
+    if frames > 1 && !selection.keep_frames {
+        layout
+            .notes
+            .push(format!("The {frames} frames are summed."));
+    }
+    let frames = if selection.keep_frames { frames } else { 1 };
+    layout.set_axes([
+        ('T', frames),
+        ('C', detectors.len()),
+        ('Y', height),
+        ('X', width),
+    ]);
+    check_size(&layout, records.count)?;
+
+    let mut channel_of = [None; DETECTORS];
+    for (channel, &detector) in detectors.iter().enumerate() {
+        channel_of[detector] = Some(channel);
+    }
+    let bins = layout.bins;
+    let replay = |visit: &mut dyn FnMut(usize, u16)| {
+        let mut hint = 0;
+        records.for_each(|event| {
+            if let Event::Photon {
+                time,
+                detector,
+                bin,
+            } = event
+                && let Some(channel) = channel_of[detector].filter(|_| usize::from(bin) < bins)
+                && let Some((frame, pixel)) = scan
+                    .as_ref()
+                    .map_or(Some((0, 0)), |scan| scan.locate(time, &mut hint))
+            {
+                visit(
+                    (frame.min(frames - 1) * detectors.len() + channel) * height * width + pixel,
+                    bin,
+                );
+            }
+        })
+    };
+    let total = recorded.iter().sum();
+    if scan.is_some() {
+        layout.recorded_photons = recorded;
+    }
+    hold(layout, total, replay)
+}
+
+/// The pixel index is the one thing here that the header alone would size.
+fn check_size(layout: &Layout, records: u64) -> Result<()> {
+    let pixels = limits::check_held("the scan", &layout.shape)? as u64;
+    if pixels > records.saturating_mul(1024).max(1 << 24) {
+        return Err(Error::Data(format!(
+            "the scan's shape {:?} is out of all proportion to its {records} records; the header may be corrupt",
+            layout.shape
+        )));
+    }
+    Ok(())
+}
+
+/// Keeps histograms or photons, whichever take less room.
+fn hold(
+    mut layout: Layout,
+    recorded: u64,
+    replay: impl Fn(&mut dyn FnMut(usize, u16)) -> Result<()>,
+) -> Result<Box<dyn Source>> {
+    let note_lost = |layout: &mut Layout, placed: u64| {
+        if placed < recorded {
+            let lost = recorded - placed;
+            layout.notes.push(format!("{lost} of {recorded} photons arrived outside the scan's pixels and are not counted."));
+        }
+    };
+    let values = layout.pixels() as u64 * layout.bins as u64;
+    if 2 * values > recorded {
+        let mut list = PhotonList::collect(layout, replay)?;
+        let placed = list.photons();
+        note_lost(list.layout_mut(), placed);
+        return Ok(Box::new(list));
+    }
+    let (mut counts, mut placed) = (vec![0_u32; values as usize], 0);
+    replay(&mut |pixel, bin| {
+        let count = &mut counts[pixel * layout.bins + usize::from(bin)];
+        *count = count.saturating_add(1);
+        placed += 1;
+    })?;
+    if counts.contains(&u32::MAX) {
+        return Err(Error::Data(format!(
+            "a bin holds {} photons or more, which is beyond the limit",
+            u32::MAX
+        )));
+    }
+    note_lost(&mut layout, placed);
+    Ok(Box::new(InMemory::new(Counts::U32(counts), layout)?))
+}
