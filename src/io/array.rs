@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::counts::Counts;
+use crate::counts::{Counts, with_counts};
 use crate::error::{Error, Result};
 
 use super::limits;
@@ -201,6 +201,32 @@ impl ArraySource {
         region
     }
 
+    /// Whole rows go straight into the result. Other ranges are cut from the rows around them,
+    /// where that wastes little, because one move in place is cheaper than joining three reads.
+    fn read_directly(&mut self, pixels: Range<usize>) -> Result<Counts> {
+        let row = self
+            .layout
+            .shape
+            .last()
+            .copied()
+            .filter(|&row| 2 * row <= pixels.len())
+            .unwrap_or(1);
+        let rows = pixels.start / row * row..pixels.end.next_multiple_of(row);
+        let (skipped, wanted) = (
+            (pixels.start - rows.start) * self.layout.bins,
+            pixels.len() * self.layout.bins,
+        );
+        let mut counts = concat(regions(&self.layout.shape, rows).iter().map(|region| {
+            let region = self.stored_region(region);
+            self.store.read(&region)
+        }))?;
+        with_counts!(&mut counts, values => {
+            values.truncate(skipped + wanted);
+            values.drain(..skipped);
+        });
+        Ok(counts)
+    }
+
     fn slab_of(&mut self, pixel: usize, plan: Slabbing) -> Result<&Slab> {
         if let Some(at) = self
             .cache
@@ -355,11 +381,7 @@ impl Source for ArraySource {
 
     fn read(&mut self, mut pixels: Range<usize>) -> Result<Counts> {
         let Some(plan) = self.slabbing else {
-            let regions = regions(&self.layout.shape, pixels);
-            return concat(regions.iter().map(|region| {
-                let region = self.stored_region(region);
-                self.store.read(&region)
-            }));
+            return self.read_directly(pixels);
         };
         let bins = self.layout.bins;
         concat(std::iter::from_fn(|| {

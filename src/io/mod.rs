@@ -18,6 +18,8 @@ mod ptu;
 pub(crate) mod rebin;
 mod sdt;
 pub(crate) mod source;
+#[cfg(test)]
+mod tests;
 mod text;
 mod tiff;
 mod totals;

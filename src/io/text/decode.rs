@@ -26,6 +26,8 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         '\r' | '\u{c}' | '\u{2028}' | '\u{2029}' => Some('\n'),
         '\u{2212}' | '\u{2013}' => Some('-'),
         '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}' => None,
+        // The full-width forms of East Asian keyboards.
+        '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0),
         _ => Some(c),
     };
     Ok(text

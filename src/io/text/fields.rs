@@ -11,6 +11,14 @@ pub(super) enum Separator {
     None,
 }
 
+/// What programs write in place of a number. These belong to the data, where they are refused by line.
+const MISSING: &[&str] = &[
+    "nan", "inf", "infinity", "na", "n/a", "#n/a", "#div/0!", "#value!", "#num!", "#ref!",
+    "#name?", EMPTY_CELL,
+];
+/// How a CSV writer keeps an empty cell of a single column from being an empty line.
+pub(super) const EMPTY_CELL: &str = "\"\"";
+
 /// Whether `field` is spelled like a number, with either decimal mark or grouped digits.
 pub(super) fn is_number(field: &str) -> bool {
     let body = field.strip_prefix(['+', '-']).unwrap_or(field);
@@ -20,10 +28,7 @@ pub(super) fn is_number(field: &str) -> bool {
             .chars()
             .all(|c| c.is_ascii_digit() || matches!(c, '.' | ',') || is_group_mark(c))
         && exponent.parse::<i32>().is_ok();
-    is_plain
-        || ["nan", "inf", "infinity", "na", "n/a", "#n/a"]
-            .iter()
-            .any(|word| body.eq_ignore_ascii_case(word))
+    is_plain || MISSING.iter().any(|word| body.eq_ignore_ascii_case(word))
 }
 
 /// Marks that can only group digits.
@@ -56,11 +61,12 @@ impl Separator {
     }
 
     pub(super) fn detect(lines: &[&str]) -> Result<Self> {
-        let is_data = |line: &&str| {
-            line.contains(|c: char| c.is_ascii_digit())
-                && !line.contains(|c: char| c.is_alphabetic() && c != 'e' && c != 'E')
-        };
-        let data: Vec<&str> = lines.iter().copied().filter(is_data).collect();
+        let samples: Vec<(usize, String)> = lines
+            .iter()
+            .enumerate()
+            .filter_map(|(at, line)| Some((at, numeric_part(line)?)))
+            .collect();
+        let data: Vec<&str> = samples.iter().map(|(_, line)| line.as_str()).collect();
         let mostly = |test: &dyn Fn(&str) -> bool| {
             2 * data.iter().filter(|line| test(line)).count() > data.len()
         };
@@ -94,15 +100,25 @@ impl Separator {
             return Ok(if by_tabs { tab } else { Self::Blanks });
         }
         if mostly(&|line| comma.split(line).len() > 1) {
-            commas(lines, &data)
+            commas(lines, &data, samples[0].0)
         } else {
             Ok(Self::None)
         }
     }
 }
 
-/// `12,5` is two columns or one number.
-fn commas(lines: &[&str], data: &[&str]) -> Result<Separator> {
+/// A line that starts with numbers. A number stands in for any remark after them, which keeps its separator.
+fn numeric_part(line: &str) -> Option<String> {
+    let remark = line.find(|c: char| c.is_alphabetic() && c != 'e' && c != 'E');
+    let numbers = &line[..remark.unwrap_or(line.len())];
+    let stand_in = if remark.is_some() { "0.0" } else { "" };
+    numbers
+        .contains(|c: char| c.is_ascii_digit())
+        .then(|| format!("{numbers}{stand_in}"))
+}
+
+/// `12,5` is two columns or one number. `data` starts at `lines[first]`.
+fn commas(lines: &[&str], data: &[&str], first: usize) -> Result<Separator> {
     let comma = Separator::Char(',');
     let rows: Vec<Vec<&str>> = data.iter().map(|line| comma.split(line)).collect();
     let pairs = || rows.iter().filter(|row| row.len() == 2);
@@ -121,10 +137,6 @@ fn commas(lines: &[&str], data: &[&str]) -> Result<Separator> {
     {
         return Ok(Separator::None);
     }
-    let first = lines
-        .iter()
-        .position(|line| line.as_ptr() == data[0].as_ptr())
-        .unwrap_or_default();
     let names = lines[..first].last().map(|line| comma.split(line).len());
     match names {
         Some(2) => Ok(comma),

@@ -98,12 +98,16 @@ pub(super) fn column_names(header: &[Row], columns: usize, separator: Separator)
             .replace(" in ", "/");
         let split = |separator: Separator| {
             let mut fields = separator.split(&text);
-            fields.retain(|field| field.contains(char::is_alphanumeric));
+            fields.retain(|&field| field != ")");
             // pandas leaves the heading of its index empty.
             if row.text.starts_with([',', ';']) {
                 fields.insert(0, "index");
             }
-            Some(fields).filter(|fields| fields.len() == columns)
+            // One more heading is that of a column of remarks.
+            Some(fields).filter(|fields| {
+                fields.len() == columns
+                    || (separator != Separator::Blanks && fields.len() == columns + 1)
+            })
         };
         let separators = [
             separator,

@@ -151,6 +151,15 @@ fn read_table(table: &Table, separator: Separator, notes: &mut Vec<String>) -> R
         ));
     }
     let names = header::column_names(table.header, columns.len(), separator);
+    if columns.len() == 1
+        && even_step(&columns[0]).is_some()
+        && (header::unit_in(&names[0]).is_some() || rows > 16)
+    {
+        return Err(Error::Data(
+            "the only column rises evenly, so it holds times or channels; the counts are missing"
+                .into(),
+        ));
+    }
     let mut curves: Vec<Column> = Vec::new();
     let (mut timing, last) = (Timing::default(), columns.len() - 1);
     for (at, (name, values)) in names.into_iter().zip(columns).enumerate() {
@@ -253,7 +262,7 @@ fn axis_timing(name: &str, values: &[f64], notes: &mut Vec<String>) -> Timing {
 /// TRI2 and others put the number of bins above a single column.
 fn starts_with_length(values: &[f64], row: &Row) -> Result<bool> {
     let (first, rest) = (values[0], &values[1..]);
-    let neighbours = &rest[..rest.len().min(3)];
+    let neighbours = &rest[..rest.len().min(2)];
     let ambiguous = |why: String| Err(Error::Data(format!("{} {why}", row.excerpt())));
     if first != rest.len() as f64 {
         let is_round = first.fract() == 0.0
