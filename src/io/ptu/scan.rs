@@ -256,6 +256,15 @@ fn place_lines(
             frames.remove(0).len()
         ));
     }
+    // Summing a frame that was cut short would expose the top rows for longer than the rest.
+    if frames.len() > 1
+        && let Some(last) = frames.pop_if(|last| last.len() < full.min(usual))
+    {
+        notes.push(format!(
+            "The last frame has only {} of {full} lines and is dropped.",
+            last.len()
+        ));
+    }
     let surplus: usize = frames
         .iter()
         .map(|frame| frame.len().saturating_sub(full))

@@ -234,6 +234,20 @@ fn surplus_markers_and_lines_do_not_shift_the_image() {
 }
 
 #[test]
+fn an_incomplete_last_frame_is_dropped_unless_it_is_the_only_one() {
+    for frame in [FRAME, 8] {
+        let layout = Ptu::new(GENERIC, &[])
+            .rows(&[0, 1, 2])
+            .marker(frame)
+            .rows(&[0])
+            .assert_stacks(1.0);
+        assert_noted(&layout.notes, "only 1 of 3 lines");
+    }
+    let (_, values) = Ptu::new(GENERIC, &[]).rows(&[0]).load().unwrap();
+    assert_eq!(values, [&stack()[..80], &[0.0; 160]].concat());
+}
+
+#[test]
 fn repeated_lines_and_markers_numbered_from_zero_are_understood() {
     let tags = [
         ("ImgHdr_LineStart", 0),
