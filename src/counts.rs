@@ -23,6 +23,15 @@ macro_rules! with_counts {
 pub(crate) use with_counts;
 
 impl Counts {
+    pub(crate) fn slice(&self, range: std::ops::Range<usize>) -> Self {
+        match self {
+            Self::U8(values) => Self::U8(values[range].to_vec()),
+            Self::U16(values) => Self::U16(values[range].to_vec()),
+            Self::U32(values) => Self::U32(values[range].to_vec()),
+            Self::F64(values) => Self::F64(values[range].to_vec()),
+        }
+    }
+
     pub(crate) fn len(&self) -> usize {
         with_counts!(self, values => values.len())
     }

@@ -35,10 +35,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     pub(crate) fn file(path: &Path, message: impl Display) -> Self {
-        Self::File {
-            path: path.to_owned(),
-            message: message.to_string(),
-        }
+        Self::File { path: path.to_owned(), message: message.to_string() }
     }
 
     /// Names the file that a complaint about the data refers to.
