@@ -1,0 +1,400 @@
+//! The posterior of the fractions at given lifetimes: where it lies, and a grid that follows it.
+//!
+//! The model is linear in the *detected* fractions, so the log-likelihood is concave in them. They
+//! are reached from two unit coordinates: the background's place in its range, and then the place on
+//! the line of that background from all long to all short. Each is placed at the maximum of the
+//! log-likelihood plus `log x + log(1 − x)`, which stays inside the range as the mean does, and is
+//! spread with heavy tails out to both ends. So the grid covers the prior, and never leaves it.
+
+use fearless_simd::prelude::*;
+
+use super::lanes::{V, recip, rsqrt, splat};
+use crate::model::Prior;
+
+/// The scale of the grid's distribution, in standard deviations of the posterior.
+const SPREAD: f32 = 1.9;
+
+/// What the kernels need of the prior.
+#[derive(Clone, Copy)]
+pub(super) struct Ranges {
+    pub has_short: bool,
+    pub background_low: f32,
+    /// 0 if the background is fixed.
+    pub background_length: f32,
+    /// One minus the top of the background's range.
+    pub signal_low: f32,
+}
+
+impl Ranges {
+    pub(super) fn new(prior: &Prior) -> Self {
+        Self {
+            has_short: prior.has_short(),
+            background_low: prior.f_background.low as f32,
+            background_length: prior.f_background.length() as f32,
+            signal_low: (1.0 - prior.f_background.high) as f32,
+        }
+    }
+}
+
+/// A number between 0 and 1 with its complement, so that both ends keep their precision.
+#[derive(Clone, Copy)]
+pub(super) struct Unit<S: Simd> {
+    pub x: V<S>,
+    pub rest: V<S>,
+}
+
+impl<S: Simd> Unit<S> {
+    #[inline(always)]
+    pub(super) fn splat(simd: S, x: f32, rest: f32) -> Self {
+        Self { x: splat(simd, x), rest: splat(simd, rest) }
+    }
+
+    #[inline(always)]
+    pub(super) fn from_odds(x: V<S>, rest: V<S>) -> Self {
+        let scale = recip((x + rest).max(1e-30));
+        Self { x: x * scale, rest: rest * scale }
+    }
+
+    /// The maximum of a parabola plus `log x + log(1 − x)`, from the parabola's slopes at 0 and 1 and
+    /// its curvature. The farther logarithm is replaced by the parabola that matches it at ½.
+    #[inline(always)]
+    fn mode(slope_0: V<S>, slope_1: V<S>, curvature: V<S>) -> Self {
+        let low = (slope_0 + slope_1).simd_le(0.0);
+        let variance = recip(curvature + 4.0);
+        let half = low.select(slope_0, -slope_1) * variance * 0.5;
+        let sum = half.mul_add(half, variance).sqrt() + half.abs();
+        let near = half.simd_gt(0.0).select(sum, variance / sum).max(1e-15).min(0.5);
+        let far = -near + 1.0;
+        Self { x: low.select(near, far), rest: low.select(far, near) }
+    }
+
+    /// The same, from the parabola's slope here.
+    #[inline(always)]
+    fn climb(self, slope: V<S>, curvature: V<S>) -> Self {
+        let curvature = curvature.max(0.0);
+        Self::mode(curvature.mul_add(self.x, slope), slope - curvature * self.rest, curvature)
+    }
+
+    /// The slope and curvature here of the two logarithms, as [`Self::mode`] has them.
+    #[inline(always)]
+    fn walls(self) -> (V<S>, V<S>) {
+        let near = self.x.min(self.rest);
+        let inverse = recip(near);
+        let push = inverse - near * 4.0;
+        (self.x.simd_le(self.rest).select(push, -push), inverse.mul_add(inverse, 4.0))
+    }
+
+    /// The curvature with the two logarithms added, times `(x·(1 − x))²`.
+    #[inline(always)]
+    fn precision(self, curvature: V<S>) -> V<S> {
+        let slope = self.x * self.rest;
+        (curvature * slope).mul_add(slope, self.x.mul_add(self.x, self.rest * self.rest))
+    }
+}
+
+/// Student's distribution with two degrees of freedom, cut to the unit range. Its distribution
+/// function is `u/√(1 + u²)`, whose inverse is as cheap.
+#[derive(Clone, Copy)]
+struct Spread<S: Simd> {
+    location: Unit<S>,
+    scale: V<S>,
+    /// The distribution function at 0, and its rise from there to 1.
+    first: V<S>,
+    length: V<S>,
+}
+
+impl<S: Simd> Spread<S> {
+    #[inline(always)]
+    fn new(mode: Unit<S>, curvature: V<S>) -> Self {
+        let (area, softness) = (mode.x * mode.rest, rsqrt(mode.precision(curvature)));
+        // Undo the pull of the two logarithms: a posterior that peaks at an end is spread from there.
+        let pull = area * softness * softness * (mode.rest - mode.x);
+        let (x, rest, scale) = (mode.x - pull, mode.rest + pull, area * softness * SPREAD);
+        let first = -x * rsqrt(x.mul_add(x, scale * scale));
+        Self {
+            location: Unit { x, rest },
+            scale,
+            first,
+            length: rest.mul_sub(rsqrt(rest.mul_add(rest, scale * scale)), first),
+        }
+    }
+
+    /// The quantile `y`, and its derivative.
+    #[inline(always)]
+    fn at(&self, y: V<S>) -> (Unit<S>, V<S>) {
+        let level = y.mul_add(self.length, self.first);
+        let stretch = rsqrt((-level).mul_add(level, 1.0));
+        let reach = self.scale * stretch;
+        let place = Unit {
+            x: level.mul_add(reach, self.location.x).max(1e-15).min(1.0),
+            rest: (-level).mul_add(reach, self.location.rest).max(1e-15).min(1.0),
+        };
+        (place, reach * self.length * (stretch * stretch))
+    }
+}
+
+/// The log-likelihood to second order around `origin` (short, long, background). Its two directions
+/// are from long to short, and from the origin's mixture of the two to the background.
+#[derive(Clone, Copy)]
+pub(super) struct Quadratic<S: Simd> {
+    pub share: Unit<S>,
+    pub background: V<S>,
+    pub gradient: [V<S>; 2],
+    /// Minus the Hessian: first, mixed and second.
+    pub curvature: [V<S>; 3],
+}
+
+#[inline(always)]
+fn dot<S: Simd>(a: [V<S>; 2], b: [V<S>; 2]) -> V<S> {
+    a[0].mul_add(b[0], a[1] * b[1])
+}
+
+impl<S: Simd> Quadratic<S> {
+    #[inline(always)]
+    pub(super) fn empty(origin: [V<S>; 3]) -> Self {
+        let zero = splat(origin[0].simd, 0.0);
+        Self {
+            share: Unit::from_odds(origin[0], origin[1]),
+            background: origin[2],
+            gradient: [zero; 2],
+            curvature: [zero; 3],
+        }
+    }
+
+    /// The two directions in one column, before division by its reference rate.
+    #[inline(always)]
+    pub(super) fn directions(&self, shapes: [V<S>; 2]) -> [V<S>; 2] {
+        [shapes[0] - shapes[1], -dot([self.share.x, self.share.rest], shapes) + 1.0]
+    }
+
+    #[inline(always)]
+    pub(super) fn add_column(&mut self, directions: [V<S>; 2], count: V<S>, residual: V<S>) {
+        let [a, b] = directions;
+        let weighted = count * a;
+        self.gradient =
+            [residual.mul_add(a, self.gradient[0]), residual.mul_add(b, self.gradient[1])];
+        let [aa, ab, bb] = self.curvature;
+        self.curvature =
+            [weighted.mul_add(a, aa), weighted.mul_add(b, ab), (count * b).mul_add(b, bb)];
+    }
+
+    #[inline(always)]
+    pub(super) fn times(&self, step: [V<S>; 2]) -> [V<S>; 2] {
+        let [aa, ab, bb] = self.curvature;
+        [dot([aa, ab], step), dot([ab, bb], step)]
+    }
+
+    #[inline(always)]
+    fn gradient_at(&self, step: [V<S>; 2]) -> [V<S>; 2] {
+        let change = self.times(step);
+        [self.gradient[0] - change[0], self.gradient[1] - change[1]]
+    }
+
+    /// The step from the origin to some detected fractions.
+    #[inline(always)]
+    pub(super) fn step_to(&self, to: [V<S>; 3]) -> [V<S>; 2] {
+        [to[0].mul_sub(self.share.rest, to[1] * self.share.x), to[2] - self.background]
+    }
+}
+
+/// The mixtures that have one background fraction.
+#[derive(Clone, Copy)]
+pub(super) struct Line<S: Simd> {
+    pub background: V<S>,
+    pub signal: V<S>,
+    /// The share of all photons that is detected if the signal is all short, or all long, inverted.
+    scale: [V<S>; 2],
+    /// The detected share of the signal at those two ends.
+    ends: [V<S>; 2],
+}
+
+impl<S: Simd> Line<S> {
+    #[inline(always)]
+    pub(super) fn new(ranges: &Ranges, detected: [V<S>; 2], place: Unit<S>) -> Self {
+        let background = place.x.mul_add(ranges.background_length, ranges.background_low);
+        let signal = place.rest.mul_add(ranges.background_length, ranges.signal_low);
+        let (short, long) = (signal * detected[0], signal * detected[1]);
+        let totals = [short + background, long + background];
+        let both = recip(totals[0] * totals[1]);
+        let scale = [totals[1] * both, totals[0] * both];
+        Self { background, signal, scale, ends: [short * scale[0], long * scale[1]] }
+    }
+
+    /// Short, long, background.
+    #[inline(always)]
+    pub(super) fn detected_at(&self, place: Unit<S>) -> [V<S>; 3] {
+        let background = self.background * dot([place.x, place.rest], self.scale);
+        [place.x * self.ends[0], place.rest * self.ends[1], background]
+    }
+
+    /// The steps from the origin to all short and to all long.
+    #[inline(always)]
+    fn steps_to_ends(&self, quadratic: &Quadratic<S>) -> [[V<S>; 2]; 2] {
+        let Quadratic { share, background, .. } = *quadratic;
+        [
+            [self.ends[0] * share.rest, self.background.mul_sub(self.scale[0], background)],
+            [-self.ends[1] * share.x, self.background.mul_sub(self.scale[1], background)],
+        ]
+    }
+
+    /// The mode along the line, and the curvature there.
+    #[inline(always)]
+    fn mode(&self, quadratic: &Quadratic<S>) -> (Unit<S>, V<S>) {
+        let [short, long] = self.steps_to_ends(quadratic);
+        let along = [short[0] - long[0], short[1] - long[1]];
+        let curvature = dot(along, quadratic.times(along)).max(0.0);
+        let slope_0 = dot(along, quadratic.gradient_at(long));
+        let slope_1 = dot(along, quadratic.gradient_at(short));
+        (Unit::mode(slope_0, slope_1, curvature), curvature)
+    }
+}
+
+/// One point of the grid.
+#[derive(Clone, Copy)]
+pub(super) struct Point<S: Simd> {
+    /// Short, long, background: among the photons that are counted.
+    pub detected: [V<S>; 3],
+    /// The same among the window's photons: the model's parameters.
+    pub fractions: [V<S>; 3],
+    /// The volume of fractions per unit of the lattice.
+    pub jacobian: V<S>,
+}
+
+/// The grid of fractions for one pair of lifetimes.
+#[derive(Clone, Copy)]
+pub(super) struct Placement<S: Simd> {
+    pub quadratic: Quadratic<S>,
+    /// Each component's detected share, relative to the background's.
+    pub detected: [V<S>; 2],
+    /// The background's place in its range.
+    pub centre: Unit<S>,
+    spread: Spread<S>,
+}
+
+impl<S: Simd> Placement<S> {
+    /// Finds the background's marginal, from `start`. Each coordinate in turn is put at the mode of its
+    /// marginal, with its own ends exact and the other's to second order. Newton's method on both at
+    /// once would crawl away from an end when the two are strongly correlated.
+    #[inline(always)]
+    pub(super) fn new(
+        ranges: &Ranges,
+        mut quadratic: Quadratic<S>,
+        detected: [V<S>; 2],
+        start: Unit<S>,
+    ) -> Self {
+        // Pivots have counts of either sign, so a curvature that should be 0 may come out below it.
+        let [aa, ab, bb] = quadratic.curvature;
+        let (aa, bb) = (aa.max(0.0), bb.max(0.0));
+        let most = aa.sqrt() * bb.sqrt();
+        quadratic.curvature = [aa, ab.max(-most).min(most), bb];
+        let (mut centre, mut share) = (start, quadratic.share);
+        let mut stiffness = splat(start.x.simd, 0.0);
+        let length = ranges.background_length;
+        for _ in 0..if length > 0.0 { 2 } else { 0 } {
+            let line = Line::new(ranges, detected, centre);
+            let short = share.x * detected[0] * line.scale[0] * line.scale[0] * length;
+            let long = share.rest * detected[1] * line.scale[1] * line.scale[1] * length;
+            let across =
+                [long.mul_sub(quadratic.share.x, short * quadratic.share.rest), short + long];
+            let gradient = quadratic.gradient_at(quadratic.step_to(line.detected_at(share)));
+            let bent = quadratic.times(across);
+            let mut slope = dot(across, gradient);
+            stiffness = dot(across, bent).max(0.0);
+            if ranges.has_short {
+                let [short, long] = line.steps_to_ends(&quadratic);
+                let along = [short[0] - long[0], short[1] - long[1]];
+                let (coupling, curvature) =
+                    (dot(along, bent), dot(along, quadratic.times(along)).max(0.0));
+                let rise = dot(along, gradient);
+
+                let (push, walls) = centre.walls();
+                let yields = coupling / (stiffness + walls);
+                let moved =
+                    share.climb(rise - yields * (slope + push), curvature - yields * coupling);
+                let step = moved.x.mul_sub(share.rest, moved.rest * share.x);
+                share = moved;
+
+                let (push, walls) = share.walls();
+                let variance = recip(curvature + walls);
+                // The triangle narrows toward pure background. That matters as far as its sides,
+                // rather than the data, limit the share.
+                let (confined, narrowing) = (walls * variance, recip(line.signal) * length);
+                slope -= coupling * (rise - curvature * step + push).mul_add(variance, step)
+                    + confined * narrowing;
+                stiffness = (stiffness - coupling * variance * coupling).max(0.0)
+                    + confined * narrowing * narrowing;
+            }
+            centre = centre.climb(slope, stiffness);
+        }
+        Self { quadratic, detected, centre, spread: Spread::new(centre, stiffness) }
+    }
+
+    /// The point at the lattice's coordinates for the background and the share.
+    #[inline(always)]
+    pub(super) fn point(&self, ranges: &Ranges, background: V<S>, share: V<S>) -> Point<S> {
+        let simd = share.simd;
+        let (mut place, mut jacobian) = (self.centre, splat(simd, 1.0));
+        if ranges.background_length > 0.0 {
+            (place, jacobian) = self.spread.at(background);
+            jacobian *= ranges.background_length;
+        }
+        let line = Line::new(ranges, self.detected, place);
+        let (mut place, mut window) = (Unit::splat(simd, 0.0, 1.0), Unit::splat(simd, 0.0, 1.0));
+        if ranges.has_short {
+            let (mode, curvature) = line.mode(&self.quadratic);
+            let slope;
+            (place, slope) = Spread::new(mode, curvature).at(share);
+            let (short, long) = (place.x * line.scale[0], place.rest * line.scale[1]);
+            let scale = recip(short + long);
+            window = Unit { x: short * scale, rest: long * scale };
+            jacobian *= line.signal * slope * (line.scale[0] * scale) * (line.scale[1] * scale);
+        }
+        Point {
+            detected: line.detected_at(place),
+            fractions: [line.signal * window.x, line.signal * window.rest, line.background],
+            jacobian,
+        }
+    }
+
+    /// The detected fractions at the mode, and the posterior's volume around it up to a constant.
+    #[inline(always)]
+    pub(super) fn middle(&self, ranges: &Ranges) -> ([V<S>; 3], V<S>) {
+        let line = Line::new(ranges, self.detected, self.centre);
+        let (mut place, mut volume) =
+            (Unit::splat(self.centre.x.simd, 0.0, 1.0), self.spread.scale);
+        if ranges.has_short {
+            let curvature;
+            (place, curvature) = line.mode(&self.quadratic);
+            let scale = recip(dot([place.x, place.rest], line.scale));
+            let width = place.x * place.rest * rsqrt(place.precision(curvature));
+            volume *= line.signal * width * (line.scale[0] * scale) * (line.scale[1] * scale);
+        }
+        (line.detected_at(place), volume)
+    }
+
+    /// One lane's placement in every lane.
+    #[inline(always)]
+    pub(super) fn broadcast(&self, lane: usize) -> Self {
+        let (simd, q, spread) = (self.centre.x.simd, &self.quadratic, &self.spread);
+        Self {
+            quadratic: Quadratic {
+                share: Unit::splat(simd, q.share.x[lane], q.share.rest[lane]),
+                background: splat(simd, q.background[lane]),
+                gradient: [splat(simd, q.gradient[0][lane]), splat(simd, q.gradient[1][lane])],
+                curvature: [
+                    splat(simd, q.curvature[0][lane]),
+                    splat(simd, q.curvature[1][lane]),
+                    splat(simd, q.curvature[2][lane]),
+                ],
+            },
+            detected: [splat(simd, self.detected[0][lane]), splat(simd, self.detected[1][lane])],
+            centre: Unit::splat(simd, self.centre.x[lane], self.centre.rest[lane]),
+            spread: Spread {
+                location: Unit::splat(simd, spread.location.x[lane], spread.location.rest[lane]),
+                scale: splat(simd, spread.scale[lane]),
+                first: splat(simd, spread.first[lane]),
+                length: splat(simd, spread.length[lane]),
+            },
+        }
+    }
+}

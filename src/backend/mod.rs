@@ -1,0 +1,5 @@
+//! The three ways to compute a posterior.
+
+pub(crate) mod cpu;
+pub(crate) mod gpu;
+pub(crate) mod reference;

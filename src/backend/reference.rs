@@ -1,0 +1,180 @@
+//! The reference backend: the model as written, in `f64`, on every bin.
+//!
+//! It integrates over one parameter inside another, each by the trapezoid rule on nodes that it
+//! bisects where the integrand is large. It shares no table and no placement with the other backends.
+
+use std::sync::Arc;
+
+use crate::counts::with_counts;
+use crate::error::Result;
+use crate::model::{Component, Model, Parameters, Span, log_likelihood};
+use crate::posterior::samples::{Sample, summarise};
+use crate::posterior::{Backend, Batch, Fits, Method, Problem, Solver};
+
+/// A cell whose integrand is this far below the largest seen is not worth bisecting.
+const NEGLIGIBLE: f64 = 18.0;
+
+pub(crate) struct Reference;
+
+impl Backend for Reference {
+    fn name(&self) -> &'static str {
+        "reference"
+    }
+
+    fn device(&self) -> String {
+        "plain f64".into()
+    }
+
+    fn prepare(&self, problem: &Problem) -> Result<Arc<dyn Solver>> {
+        Ok(Arc::new(ReferenceSolver(problem.clone())))
+    }
+}
+
+/// The log of an integral, and the points that make it up with their log-weights.
+struct Integral {
+    log_value: f64,
+    points: Vec<Sample>,
+}
+
+impl Integral {
+    fn sum(parts: impl IntoIterator<Item = (Self, f64)>) -> Self {
+        let mut points = Vec::new();
+        for (part, weight) in parts {
+            let scale = weight.ln();
+            points.extend(
+                part.points
+                    .into_iter()
+                    .map(|point| Sample { weight: point.weight + scale, ..point }),
+            );
+        }
+        let top = points.iter().map(|point| point.weight).fold(-1e300, f64::max);
+        points.retain(|point| point.weight > top - NEGLIGIBLE - 6.0);
+        let log_value = top
+            + points.iter().map(|point| (point.weight - top).exp()).sum::<f64>().max(1e-300).ln();
+        Self { log_value, points }
+    }
+}
+
+/// Bisects until no cell holds more than `1/cells` of the integral of the integrand's cube root,
+/// which gives the tails their due. The cells beside the best node hold the peak, however sharp.
+fn integrate(range: Span, cells: usize, mut integrand: impl FnMut(f64) -> Integral) -> Integral {
+    if !range.is_free() {
+        return integrand(range.low);
+    }
+    let mut nodes: Vec<_> =
+        (0..=4).map(|i| range.at(f64::from(i) / 4.0)).map(|x| (x, integrand(x))).collect();
+    while nodes.len() < 4 * cells + 100 {
+        let top = nodes.iter().map(|node| node.1.log_value).fold(f64::MIN, f64::max);
+        let height = |node: &(f64, Integral)| ((node.1.log_value - top) / 3.0).exp();
+        let masses = nodes
+            .windows(2)
+            .map(|ends| (ends[1].0 - ends[0].0) * height(&ends[0]).max(height(&ends[1])));
+        let total: f64 = masses.clone().sum();
+        match masses.enumerate().max_by(|a, b| a.1.total_cmp(&b.1)) {
+            Some((cell, mass)) if mass * cells as f64 > total => {
+                let x = (nodes[cell].0 + nodes[cell + 1].0) / 2.0;
+                nodes.insert(cell + 1, (x, integrand(x)));
+            }
+            _ => break,
+        }
+    }
+    let x: Vec<f64> = nodes.iter().map(|node| node.0).collect();
+    let weight = |i: usize| (x[(i + 1).min(x.len() - 1)] - x[i.saturating_sub(1)]) / 2.0;
+    Integral::sum(nodes.into_iter().enumerate().map(|(i, node)| (node.1, weight(i))))
+}
+
+fn point(counts: &[f64], at: Parameters, short: &Component, long: &Component) -> Integral {
+    let log_value = log_likelihood(counts, &at, short, long);
+    let values = at.values(short.seen, long.seen);
+    Integral { log_value, points: vec![Sample { values, weight: log_value }] }
+}
+
+fn adaptive(model: &Model, counts: &[f64], cells: usize) -> Integral {
+    let (prior, instrument) = (&model.prior, &model.instrument);
+    // A range that has shrunk to a point weighs nothing; it does not fix its parameter.
+    let open = |low: f64, high: f64, free: bool| {
+        Span::new(low, high.max(low + if free { 1e-12 } else { 0.0 }))
+    };
+    integrate(prior.short(), cells, |tau_short_ns| {
+        let short = instrument.component(tau_short_ns);
+        let range = prior.tau_long_ns;
+        integrate(
+            open(range.low.max(tau_short_ns), range.high, range.is_free()),
+            cells,
+            |tau_long_ns| {
+                let long = instrument.component(tau_long_ns);
+                integrate(prior.f_background, cells, |f_background| {
+                    let most = if prior.has_short() { 1.0 - f_background } else { 0.0 };
+                    integrate(open(0.0, most, prior.has_short()), cells, |f_short| {
+                        let f_long = (1.0 - f_background - f_short).max(0.0);
+                        point(
+                            counts,
+                            Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns },
+                            &short,
+                            &long,
+                        )
+                    })
+                })
+            },
+        )
+    })
+}
+
+struct ReferenceSolver(Problem);
+
+impl ReferenceSolver {
+    /// Also gives the number of points that sets how much a marginal is smoothed.
+    fn posterior(&self, counts: &[f64]) -> (Integral, Option<f64>) {
+        let (model, prior) = (&self.0.model, &self.0.model.prior);
+        let Method::Uniform(grid) = &self.0.method else {
+            let free = prior.free_lifetimes()
+                + usize::from(prior.has_short())
+                + usize::from(prior.f_background.is_free());
+            let cells = [2000, 2000, 120, 44, 22][free];
+            return (adaptive(model, counts, cells), Some((cells as f64 / 6.0).powi(4).min(1e4)));
+        };
+        let planes = grid.lifetimes.iter().map(|node| {
+            let [tau_short_ns, tau_long_ns, _, weight] = node.map(|log| f64::from(log).exp());
+            let (short, long) =
+                (model.instrument.component(tau_short_ns), model.instrument.component(tau_long_ns));
+            let points = grid.fractions.iter().map(|node| {
+                let [f_short, f_long, f_background, log_weight] = node.map(f64::from);
+                let at = Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
+                (point(counts, at, &short, &long), log_weight.exp())
+            });
+            (Integral::sum(points), weight)
+        });
+        (Integral::sum(planes), None)
+    }
+}
+
+impl Solver for ReferenceSolver {
+    fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
+        let Model { instrument, prior } = &self.0.model;
+        let mut fits = Fits::zeroed(&self.0, batch.members.len());
+        for (position, member) in batch.members.iter().enumerate() {
+            let first = member * instrument.time.bins;
+            let counts = with_counts!(batch.counts, values => instrument.select(&values[first..]));
+            let (Integral { log_value, mut points }, smoothing) = self.posterior(&counts);
+            for point in &mut points {
+                point.weight = (point.weight - log_value).exp();
+            }
+            let effective = points.iter().map(|point| point.weight.powi(2)).sum::<f64>().recip();
+            summarise(&self.0, &points, smoothing.unwrap_or(effective), &mut fits, position);
+
+            let heaviest = points.iter().max_by(|a, b| a.weight.total_cmp(&b.weight));
+            let [f_short, f_long, f_background, tau_short_ns, tau_long_ns, ..] =
+                heaviest.map_or([1.0; 8], |p| p.values);
+            let fit = &mut fits.pixels[position];
+            fit.centre = Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
+            fit.log_evidence =
+                log_value - prior.volume().ln() - instrument.log_likelihood(&counts, &fit.centre);
+            fit.evaluations = points.len() as u64;
+        }
+        Ok(fits)
+    }
+
+    fn tile_pixels(&self) -> usize {
+        1
+    }
+}

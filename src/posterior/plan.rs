@@ -1,0 +1,131 @@
+//! The tables and the schedule that the CPU and the GPU both follow.
+
+use std::sync::OnceLock;
+
+use super::basis::Basis;
+use super::lattice::LEVELS;
+use super::marginal::Scale;
+use super::table::{Block, LANES, Table, Templates};
+use super::{Batch, Detail, Method, PixelFit, Problem};
+use crate::model::Quantity;
+
+/// Each class of brightness has its own basis. Past the last, the rounding of `f32` in the projected
+/// counts would show, and all bins are used.
+const CLASS_PHOTONS: [f64; 7] = [32.0, 128.0, 512.0, 2048.0, 8192.0, 32768.0, 131072.0];
+
+/// Up to this many histograms, finding a basis takes longer than it saves.
+const FEW_HISTOGRAMS: usize = 64;
+
+/// The columns in which the histograms of one class of brightness are evaluated.
+pub(crate) struct Tier {
+    pub table: Table,
+    pub columns: usize,
+    /// For each bin of the window, its weight in each column, padded to whole blocks.
+    /// `None` if the columns are the used bins themselves.
+    pub projection: Option<Vec<Block>>,
+    /// The share of the photons that a flat decay puts in each column. Subtracting the counts so
+    /// expected keeps the sums small; it is 0 for pivots, whose weights are not widths.
+    pub widths: Vec<f32>,
+}
+
+pub(crate) struct Plan {
+    pub problem: Problem,
+    pub quantities: Vec<Quantity>,
+    pub scales: Vec<Scale>,
+    templates: Templates,
+    pivots: [OnceLock<Option<Tier>>; CLASS_PHOTONS.len()],
+    all_bins: OnceLock<Tier>,
+}
+
+impl Plan {
+    /// One more than the largest class that [`Self::classes`] gives.
+    pub(crate) const CLASSES: usize = CLASS_PHOTONS.len() + 1;
+
+    pub(crate) fn new(problem: &Problem) -> Self {
+        let quantities = problem.model.prior.quantities();
+        Self {
+            scales: quantities.iter().map(|&quantity| Scale::new(problem, quantity)).collect(),
+            quantities,
+            templates: Templates::new(&problem.model),
+            problem: problem.clone(),
+            pivots: Default::default(),
+            all_bins: OnceLock::new(),
+        }
+    }
+
+    /// The batch's members, as positions in its list, sorted into classes of brightness.
+    pub(crate) fn classes(&self, batch: &Batch<'_>) -> Vec<(usize, Vec<usize>)> {
+        let exact = self.problem.histograms <= FEW_HISTOGRAMS
+            || matches!(self.problem.method, Method::Uniform(_));
+        let mut classes: Vec<_> = (0..Self::CLASSES).map(|class| (class, Vec::new())).collect();
+        for (position, &member) in batch.members.iter().enumerate() {
+            let class =
+                CLASS_PHOTONS.partition_point(|&most| exact || most < batch.photons[member]);
+            classes[class].1.push(position);
+        }
+        classes.retain(|(_, members)| !members.is_empty());
+        classes
+    }
+
+    pub(crate) fn tier(&self, class: usize) -> &Tier {
+        let pivots = self.pivots.get(class);
+        let pivots = pivots
+            .and_then(|tier| tier.get_or_init(|| self.compress(CLASS_PHOTONS[class])).as_ref());
+        pivots.unwrap_or_else(|| {
+            self.all_bins.get_or_init(|| {
+                let efficiency = &self.problem.model.instrument.efficiency;
+                Tier {
+                    table: self.templates.table(&Vec::from_iter(0..efficiency.len())),
+                    columns: efficiency.len(),
+                    projection: None,
+                    widths: efficiency.iter().map(|&width| width as f32).collect(),
+                }
+            })
+        })
+    }
+
+    fn compress(&self, photons: f64) -> Option<Tier> {
+        let instrument = &self.problem.model.instrument;
+        let basis = Basis::new(&self.problem.model, &self.templates, photons)?;
+        let columns = basis.pivots.len();
+        log::debug!("up to {photons} photons: {columns} pivot bins of {}", instrument.used.len());
+        let blocks = columns.div_ceil(LANES);
+        let mut projection = vec![Block::default(); instrument.window.len() * blocks];
+        for (column, weights) in basis.weights.iter().enumerate() {
+            for (bin, &weight) in instrument.used.iter().zip(weights) {
+                let block = (bin - instrument.window.start) * blocks + column / LANES;
+                projection[block].0[column % LANES] = weight as f32;
+            }
+        }
+        Some(Tier {
+            table: self.templates.table(&basis.pivots),
+            columns,
+            projection: Some(projection),
+            widths: vec![0.0; columns],
+        })
+    }
+
+    /// The level of the lattice that every histogram starts on.
+    pub(crate) fn first_level(&self) -> u32 {
+        let problem = &self.problem;
+        let least = [8, 10, 11][problem.model.prior.free_lifetimes()];
+        let detail = match problem.detail {
+            Detail::Summaries => 0,
+            Detail::Marginals => least + 4,
+            Detail::Joint => *LEVELS.end(),
+        };
+        let affordable = ((1usize << 18) / problem.histograms.max(1)).clamp(1, 1 << 14).ilog2();
+        least.max(detail).max(affordable)
+    }
+
+    /// The level on which to try again, if the fit is in doubt and a finer lattice is left.
+    pub(crate) fn next_level(&self, level: u32, fit: &PixelFit) -> Option<u32> {
+        let error = fit.error();
+        if error <= 1.0 || level >= *LEVELS.end() || self.problem.method != Method::Adaptive {
+            return None;
+        }
+        // The estimate falls with the square root of the number of points.
+        let steps = (2.0 * error.log2() + 0.3).ceil().clamp(1.0, 4.0) as u32;
+        Some((level + steps).min(*LEVELS.end()))
+    }
+}

@@ -1,0 +1,160 @@
+//! Templates tabulated against the logarithm of the lifetime, for cubic interpolation.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::model::linear::dot;
+use crate::model::{Model, Span};
+
+/// The width of the CPU's vectors, to which rows are padded.
+pub(crate) const LANES: usize = 16;
+
+/// A row starts with `log detected` and `log(τ·seen)`; its bins follow.
+pub(crate) const SCALAR_COLUMNS: usize = 2;
+
+/// Rows this far apart in `log τ` interpolate `exp(−t/τ)` to about the precision of an `f32`.
+const LOG_STEP: f64 = 0.04;
+
+/// One cache line.
+#[repr(C, align(64))]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+pub(crate) struct Block(pub [f32; LANES]);
+
+/// Where one component's rows lie. `Axis` in `shaders/common.wgsl` is its twin.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub(crate) struct Axis {
+    /// The range of `log τ`.
+    pub low: f32,
+    pub high: f32,
+    /// Rows per unit of `log τ`; 0 for a fixed lifetime.
+    pub density: f32,
+    /// The row before that of `low`.
+    pub first_row: u32,
+}
+
+impl Axis {
+    pub(crate) fn is_free(&self) -> bool {
+        self.density > 0.0
+    }
+}
+
+/// Every used bin in `f64`. Each component's shape is divided by its `detected`, so that
+/// `Σ efficiency·shape = 1` in every row and in every interpolation between rows.
+pub(crate) struct Templates {
+    /// Short, long.
+    pub axes: [Axis; 2],
+    rows: Vec<Vec<f64>>,
+}
+
+fn lagrange(t: f64) -> [f64; 4] {
+    let (inner, outer) = (t * (t - 1.0), (t + 1.0) * (t - 2.0));
+    [-inner * (t - 2.0) / 6.0, outer * (t - 1.0) / 2.0, -outer * t / 2.0, inner * (t + 1.0) / 6.0]
+}
+
+fn blend(rows: &[Vec<f64>], weights: [f64; 4]) -> Vec<f64> {
+    let mut shape = vec![0.0; rows[0].len() - SCALAR_COLUMNS];
+    for (row, weight) in rows.iter().zip(weights) {
+        for (sum, value) in shape.iter_mut().zip(&row[SCALAR_COLUMNS..]) {
+            *sum += weight * value;
+        }
+    }
+    shape
+}
+
+impl Templates {
+    pub(crate) fn new(model: &Model) -> Self {
+        let mut rows = Vec::new();
+        let mut tabulate = |span: Span| {
+            let log = span.ln();
+            let cells = (log.length() / LOG_STEP).ceil();
+            let step = log.length() / cells.max(1.0);
+            let first_row = rows.len() as u32;
+            for row in 0..cells as usize + 4 {
+                let tau = (log.low + (row as f64 - 1.0) * step).exp();
+                let component = model.instrument.component(tau);
+                let detected = component.detected.max(1e-280);
+                let scalars = [detected.max(1e-9).ln(), (tau * component.seen).ln()];
+                let shape = component.shape.iter().map(|value| value / detected);
+                rows.push(scalars.into_iter().chain(shape).collect());
+            }
+            Axis {
+                low: log.low as f32,
+                high: log.high as f32,
+                density: if span.is_free() { step.recip() as f32 } else { 0.0 },
+                first_row,
+            }
+        };
+        let axes = [tabulate(model.prior.short()), tabulate(model.prior.tau_long_ns)];
+        Self { axes, rows }
+    }
+
+    /// The four rows around a lifetime of component 0 (short) or 1 (long), and where it lies between the middle two.
+    fn around(&self, component: usize, log_tau: f64) -> (&[Vec<f64>], f64) {
+        let axis = &self.axes[component];
+        let position = (log_tau.min(axis.high.into()) - f64::from(axis.low)).max(0.0)
+            * f64::from(axis.density);
+        (
+            &self.rows[axis.first_row as usize + position as usize..][..4],
+            position - f64::from(position as u32),
+        )
+    }
+
+    /// The bins at a lifetime, which is kept within its range.
+    pub(crate) fn shape(&self, component: usize, log_tau: f64) -> Vec<f64> {
+        let (rows, t) = self.around(component, log_tau);
+        blend(rows, lagrange(t))
+    }
+
+    /// The derivative of [`Self::shape`] by `log τ`.
+    pub(crate) fn slope(&self, component: usize, log_tau: f64) -> Vec<f64> {
+        let (rows, t) = self.around(component, log_tau);
+        let (square, density) = (3.0 * t * t, f64::from(self.axes[component].density));
+        let weights = [
+            -(square - 6.0 * t + 2.0) / 6.0,
+            (square - 4.0 * t - 1.0) / 2.0,
+            -(square - 2.0 * t - 2.0) / 2.0,
+            (square - 1.0) / 6.0,
+        ];
+        blend(rows, weights.map(|weight| weight * density))
+    }
+
+    /// A component's detected share, relative to the background's.
+    pub(crate) fn detected(&self, component: usize, log_tau: f64) -> f64 {
+        let (rows, t) = self.around(component, log_tau);
+        rows.iter().zip(lagrange(t)).map(|(row, weight)| weight * row[0]).sum::<f64>().exp()
+    }
+
+    /// The same with each column a weighted sum of some bins.
+    pub(crate) fn grouped(mut self, groups: &[std::ops::Range<usize>], weights: &[f64]) -> Self {
+        for row in &mut self.rows {
+            let bins = row.split_off(SCALAR_COLUMNS);
+            row.extend(
+                groups.iter().map(|group| dot(&bins[group.clone()], &weights[group.clone()])),
+            );
+        }
+        self
+    }
+
+    /// The table of some of the used bins.
+    pub(crate) fn table(&self, bins: &[usize]) -> Table {
+        let blocks = (SCALAR_COLUMNS + bins.len()).div_ceil(LANES);
+        let mut values = vec![Block([1.0; LANES]); self.rows.len() * blocks];
+        for (row, out) in self.rows.iter().zip(values.chunks_mut(blocks)) {
+            let columns = (0..SCALAR_COLUMNS).chain(bins.iter().map(|bin| bin + SCALAR_COLUMNS));
+            for (out, column) in bytemuck::cast_slice_mut::<_, f32>(out).iter_mut().zip(columns) {
+                // Values near underflow would make every product with them slow.
+                let negligible = column >= SCALAR_COLUMNS && row[column] < 1e-20;
+                *out = if negligible { 0.0 } else { row[column] as f32 };
+            }
+        }
+        Table { axes: self.axes, blocks, values }
+    }
+}
+
+/// What the kernels interpolate.
+pub(crate) struct Table {
+    pub axes: [Axis; 2],
+    /// Per row.
+    pub blocks: usize,
+    pub values: Vec<Block>,
+}
