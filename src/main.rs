@@ -1,1 +1,5 @@
-fn main(){}
+//! The `flimgrid` command.
+
+fn main() -> std::process::ExitCode {
+    flimgrid::run(std::env::args_os()).into()
+}

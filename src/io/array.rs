@@ -52,10 +52,7 @@ pub(crate) fn regions(shape: &[usize], range: Range<usize>) -> Vec<Region> {
         let outer = (0..axis).map(|outer| index(outer)..index(outer) + 1);
         let inner = shape[axis + 1..].iter().map(|&length| 0..length);
         regions.push(
-            outer
-                .chain(std::iter::once(index(axis)..index(axis) + steps))
-                .chain(inner)
-                .collect(),
+            outer.chain(std::iter::once(index(axis)..index(axis) + steps)).chain(inner).collect(),
         );
         at += steps * strides[axis];
     }
@@ -63,22 +60,17 @@ pub(crate) fn regions(shape: &[usize], range: Range<usize>) -> Vec<Region> {
 }
 
 pub(crate) fn strides(shape: &[usize]) -> Vec<usize> {
-    (0..shape.len())
-        .map(|axis| shape[axis + 1..].iter().product())
-        .collect()
+    (0..shape.len()).map(|axis| shape[axis + 1..].iter().product()).collect()
 }
 
 /// The row-major offset of each element of `region`, given the stride of each axis.
 pub(crate) fn offsets(region: &[Range<usize>], strides: &[usize]) -> Vec<usize> {
-    region
-        .iter()
-        .zip(strides)
-        .fold(vec![0], |outer, (range, &stride)| {
-            outer
-                .iter()
-                .flat_map(|base| range.clone().map(move |index| base + index * stride))
-                .collect()
-        })
+    region.iter().zip(strides).fold(vec![0], |outer, (range, &stride)| {
+        outer
+            .iter()
+            .flat_map(|base| range.clone().map(move |index| base + index * stride))
+            .collect()
+    })
 }
 
 /// What the stored axes mean.
@@ -94,16 +86,8 @@ impl Arrangement {
     /// From one letter for each stored axis, of which one is `H`.
     pub(crate) fn in_stored_order(letters: &[char]) -> Self {
         Self {
-            histogram: letters
-                .iter()
-                .position(|&letter| letter == 'H')
-                .unwrap_or_default(),
-            image: letters
-                .iter()
-                .copied()
-                .zip(0..)
-                .filter(|&(letter, _)| letter != 'H')
-                .collect(),
+            histogram: letters.iter().position(|&letter| letter == 'H').unwrap_or_default(),
+            image: letters.iter().copied().zip(0..).filter(|&(letter, _)| letter != 'H').collect(),
         }
     }
 
@@ -156,10 +140,7 @@ impl ArraySource {
         let stored = store.shape();
         limits::check_array(stored)?;
         let mut selected: Region = stored.iter().map(|&length| 0..length).collect();
-        let channel_axis = arrangement
-            .image
-            .iter()
-            .position(|&(letter, _)| letter == 'C');
+        let channel_axis = arrangement.image.iter().position(|&(letter, _)| letter == 'C');
         let channels = channel_axis.map_or(1, |at| stored[arrangement.image[at].1]);
         layout.channels = layout.channels.max(channels);
         if let Channel::Index(index) = channel {
@@ -169,11 +150,8 @@ impl ArraySource {
                 layout.channel = (channels > 1).then_some(index);
             }
         }
-        (layout.axes, layout.shape) = arrangement
-            .image
-            .iter()
-            .map(|&(letter, axis)| (letter, stored[axis]))
-            .unzip();
+        (layout.axes, layout.shape) =
+            arrangement.image.iter().map(|&(letter, axis)| (letter, stored[axis])).unzip();
         layout.bins = stored[arrangement.histogram];
         limits::check_histograms(&layout.shape, layout.bins)?;
         let slabbing = plan_slabs(store.as_ref(), &arrangement, &layout);
@@ -204,18 +182,11 @@ impl ArraySource {
     /// Whole rows go straight into the result. Other ranges are cut from the rows around them,
     /// where that wastes little, because one move in place is cheaper than joining three reads.
     fn read_directly(&mut self, pixels: Range<usize>) -> Result<Counts> {
-        let row = self
-            .layout
-            .shape
-            .last()
-            .copied()
-            .filter(|&row| 2 * row <= pixels.len())
-            .unwrap_or(1);
+        let row =
+            self.layout.shape.last().copied().filter(|&row| 2 * row <= pixels.len()).unwrap_or(1);
         let rows = pixels.start / row * row..pixels.end.next_multiple_of(row);
-        let (skipped, wanted) = (
-            (pixels.start - rows.start) * self.layout.bins,
-            pixels.len() * self.layout.bins,
-        );
+        let (skipped, wanted) =
+            ((pixels.start - rows.start) * self.layout.bins, pixels.len() * self.layout.bins);
         let mut counts = concat(regions(&self.layout.shape, rows).iter().map(|region| {
             let region = self.stored_region(region);
             self.store.read(&region)
@@ -228,11 +199,7 @@ impl ArraySource {
     }
 
     fn slab_of(&mut self, pixel: usize, plan: Slabbing) -> Result<&Slab> {
-        if let Some(at) = self
-            .cache
-            .iter()
-            .position(|slab| slab.pixels.contains(&pixel))
-        {
+        if let Some(at) = self.cache.iter().position(|slab| slab.pixels.contains(&pixel)) {
             return Ok(&self.cache[at]);
         }
         if self.cache.len() == plan.kept {
@@ -244,11 +211,8 @@ impl ArraySource {
         let mut presented: Region = position[..plan.axis].iter().map(|&at| at..at + 1).collect();
         presented.push(start..shape[plan.axis].min(start + plan.step));
         presented.extend(shape[plan.axis + 1..].iter().map(|&length| 0..length));
-        let first: usize = presented
-            .iter()
-            .zip(strides(shape))
-            .map(|(range, stride)| range.start * stride)
-            .sum();
+        let first: usize =
+            presented.iter().zip(strides(shape)).map(|(range, stride)| range.start * stride).sum();
         let extents = |region: &Region| region.iter().map(Range::len).collect::<Vec<_>>();
         let region = self.stored_region(&presented);
         let stored_strides = strides(&extents(&region));
@@ -256,12 +220,7 @@ impl ArraySource {
         self.cache.push(Slab {
             pixels: first..first + shape.iter().product::<usize>(),
             shape,
-            strides: self
-                .arrangement
-                .image
-                .iter()
-                .map(|&(_, axis)| stored_strides[axis])
-                .collect(),
+            strides: self.arrangement.image.iter().map(|&(_, axis)| stored_strides[axis]).collect(),
             bin_stride: stored_strides[self.arrangement.histogram],
             values: self.store.read(&region)?,
         });
@@ -272,9 +231,7 @@ impl ArraySource {
 pub(crate) fn check_channel(index: usize, channels: usize) -> Result<()> {
     match channels {
         _ if index < channels => Ok(()),
-        1 => Err(Error::Data(format!(
-            "there is no channel {index}: the file has only channel 0"
-        ))),
+        1 => Err(Error::Data(format!("there is no channel {index}: the file has only channel 0"))),
         _ => Err(Error::Data(format!(
             "there is no channel {index}: the file has {channels} channels, 0 to {}",
             channels - 1
@@ -284,11 +241,7 @@ pub(crate) fn check_channel(index: usize, channels: usize) -> Result<()> {
 
 fn plan_slabs(store: &dyn Store, arrangement: &Arrangement, layout: &Layout) -> Option<Slabbing> {
     let stored = store.shape();
-    let order = arrangement
-        .image
-        .iter()
-        .map(|&(_, axis)| axis)
-        .chain([arrangement.histogram]);
+    let order = arrangement.image.iter().map(|&(_, axis)| axis).chain([arrangement.histogram]);
     let as_presented = order.filter(|&axis| stored[axis] > 1).is_sorted();
     if layout.shape.is_empty() || (as_presented && store.chunk().is_none()) {
         return None;
@@ -296,13 +249,10 @@ fn plan_slabs(store: &dyn Store, arrangement: &Arrangement, layout: &Layout) -> 
     // Without chunks, a part of a stored row costs about as much as all of it.
     let chunk = store.chunk().unwrap_or_else(|| {
         let last = stored.iter().rposition(|&length| length > 1);
-        (0..stored.len())
-            .map(|axis| if Some(axis) == last { stored[axis] } else { 1 })
-            .collect()
+        (0..stored.len()).map(|axis| if Some(axis) == last { stored[axis] } else { 1 }).collect()
     });
-    let index_bytes = strides(&layout.shape)
-        .into_iter()
-        .map(|pixels| pixels * layout.bins * store.item_bytes());
+    let index_bytes =
+        strides(&layout.shape).into_iter().map(|pixels| pixels * layout.bins * store.item_bytes());
     let last = layout.shape.len() - 1;
     index_bytes.enumerate().find_map(|(axis, bytes)| {
         let grain = chunk[arrangement.image[axis].1].clamp(1, layout.shape[axis]);
@@ -315,11 +265,7 @@ fn plan_slabs(store: &dyn Store, arrangement: &Arrangement, layout: &Layout) -> 
         } else {
             grain.div_ceil(grain.div_ceil((CACHE_BYTES / bytes).max(1)))
         };
-        let kept = if 2 * step * bytes <= CACHE_BYTES {
-            2
-        } else {
-            1
-        };
+        let kept = if 2 * step * bytes <= CACHE_BYTES { 2 } else { 1 };
         Some(Slabbing { axis, step, kept })
     })
 }

@@ -9,18 +9,11 @@ use super::values::to_f64;
 
 /// One letter for each stored axis, from `--axes` or an `axes` attribute (the `origin`).
 pub(crate) fn parse(text: &str, origin: &str, shape: &[usize]) -> Result<Vec<char>> {
-    let letters: Vec<char> = text
-        .chars()
-        .filter(|c| c.is_alphanumeric())
-        .map(|c| c.to_ascii_uppercase())
-        .collect();
+    let letters: Vec<char> =
+        text.chars().filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_uppercase()).collect();
     let repeated = (1..letters.len()).any(|at| letters[..at].contains(&letters[at]));
     let fault = if letters.len() != shape.len() {
-        format!(
-            "names {} axes, but the array has {}",
-            letters.len(),
-            shape.len()
-        )
+        format!("names {} axes, but the array has {}", letters.len(), shape.len())
     } else if let Some(letter) = letters.iter().find(|&&letter| !"HTZCYX".contains(letter)) {
         format!("has the unknown letter {letter}")
     } else if repeated {
@@ -77,15 +70,9 @@ pub(crate) fn find_histogram(
         letters[axis] = Some('H');
         return Ok(store);
     }
-    let (store, decays) = if candidates.is_empty() {
-        (store, Vec::new())
-    } else {
-        decay_axes(store)?
-    };
-    let decays: Vec<usize> = decays
-        .into_iter()
-        .filter(|axis| candidates.contains(axis))
-        .collect();
+    let (store, decays) =
+        if candidates.is_empty() { (store, Vec::new()) } else { decay_axes(store)? };
+    let decays: Vec<usize> = decays.into_iter().filter(|axis| candidates.contains(axis)).collect();
     if let Some(axis) = by_custom.filter(|axis| decays.len() != 1 && candidates.contains(axis)) {
         letters[axis] = Some('H');
         notes.push(format!("Axis {axis} of the stored shape {shape:?} is taken as the histogram, as is usual; --axes overrides this."));
@@ -95,9 +82,7 @@ pub(crate) fn find_histogram(
         let spell = |&axis: &usize| {
             let mut letters = letters.to_vec();
             letters[axis] = Some('H');
-            complete(&letters)
-                .ok()
-                .map(|letters| format!("--axes {}", String::from_iter(letters)))
+            complete(&letters).ok().map(|letters| format!("--axes {}", String::from_iter(letters)))
         };
         let mut choices: Vec<String> = candidates.iter().rev().filter_map(spell).collect();
         if choices.is_empty() {
@@ -118,14 +103,9 @@ pub(crate) fn find_histogram(
 
 /// Gives the unnamed axes the letters that are left, ending in Y and X.
 pub(crate) fn complete(letters: &[Option<char>]) -> Result<Vec<char>> {
-    let mut spare = "XYZTC"
-        .chars()
-        .filter(|&letter| !letters.contains(&Some(letter)));
-    let reversed: Option<Vec<char>> = letters
-        .iter()
-        .rev()
-        .map(|letter| letter.or_else(|| spare.next()))
-        .collect();
+    let mut spare = "XYZTC".chars().filter(|&letter| !letters.contains(&Some(letter)));
+    let reversed: Option<Vec<char>> =
+        letters.iter().rev().map(|letter| letter.or_else(|| spare.next())).collect();
     let reversed = reversed.ok_or_else(|| {
         Error::Data(format!(
             "the array has {} axes, and at most 6 (T, Z, C, Y, X, H) can be read",
@@ -138,14 +118,9 @@ pub(crate) fn complete(letters: &[Option<char>]) -> Result<Vec<char>> {
 /// The stored axes along which the summed counts look like a decay.
 pub(crate) fn decay_axes(store: Box<dyn Store>) -> Result<(Box<dyn Store>, Vec<usize>)> {
     let shape = store.shape().to_vec();
-    let last = shape
-        .iter()
-        .rposition(|&length| length > 1)
-        .unwrap_or_default();
-    let as_stored = Arrangement {
-        histogram: last,
-        image: (0..last).map(|axis| ('?', axis)).collect(),
-    };
+    let last = shape.iter().rposition(|&length| length > 1).unwrap_or_default();
+    let as_stored =
+        Arrangement { histogram: last, image: (0..last).map(|axis| ('?', axis)).collect() };
     let mut rows = ArraySource::new(store, as_stored, Channel::All, Layout::default())?;
     let layout = rows.layout().clone();
     // An axis too long to be a histogram needs no profile.
@@ -155,10 +130,8 @@ pub(crate) fn decay_axes(store: Box<dyn Store>) -> Result<(Box<dyn Store>, Vec<u
         let values = to_f64(&rows.read(batch.clone())?);
         for (index, row) in batch.zip(values.chunks(layout.bins)) {
             let mut total = 0.0;
-            for (sum, &value) in profiles[last]
-                .iter_mut()
-                .zip(row)
-                .filter(|(_, value)| value.is_finite())
+            for (sum, &value) in
+                profiles[last].iter_mut().zip(row).filter(|(_, value)| value.is_finite())
             {
                 *sum += value;
                 total += value;
@@ -170,9 +143,7 @@ pub(crate) fn decay_axes(store: Box<dyn Store>) -> Result<(Box<dyn Store>, Vec<u
             }
         }
     }
-    let decays = (0..shape.len())
-        .filter(|&axis| is_decay(&profiles[axis]))
-        .collect();
+    let decays = (0..shape.len()).filter(|&axis| is_decay(&profiles[axis])).collect();
     Ok((rows.into_store(), decays))
 }
 
@@ -183,13 +154,8 @@ fn is_decay(profile: &[f64]) -> bool {
         return false;
     }
     let mean = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;
-    let mut curve: Vec<f64> = profile
-        .chunks(profile.len().div_ceil(64))
-        .map(mean)
-        .collect();
-    let peak = (0..curve.len())
-        .max_by(|&a, &b| curve[a].total_cmp(&curve[b]))
-        .unwrap_or_default();
+    let mut curve: Vec<f64> = profile.chunks(profile.len().div_ceil(64)).map(mean).collect();
+    let peak = (0..curve.len()).max_by(|&a, &b| curve[a].total_cmp(&curve[b])).unwrap_or_default();
     curve.rotate_left(peak);
     let floor = curve.iter().copied().fold(f64::INFINITY, f64::min);
     let height = curve[0] - floor;
@@ -197,15 +163,8 @@ fn is_decay(profile: &[f64]) -> bool {
     let raised = |value: &&f64| **value > floor + 0.15 * height;
     let fall = curve[1..].iter().take_while(raised).count();
     // The tail of the pulse before may lift the foot of the rise, so this is measured higher up.
-    let rise = curve
-        .iter()
-        .rev()
-        .take_while(|&&value| value > floor + 0.3 * height)
-        .count();
-    let half_fall = curve[1..]
-        .iter()
-        .take_while(|&&value| value > floor + 0.6 * height)
-        .count();
+    let rise = curve.iter().rev().take_while(|&&value| value > floor + 0.3 * height).count();
+    let half_fall = curve[1..].iter().take_while(|&&value| value > floor + 0.6 * height).count();
     height > 0.5 * curve[0]
         && variation < 2.6 * height
         && mean(&curve) < floor + 0.42 * height

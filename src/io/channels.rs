@@ -41,9 +41,7 @@ pub(crate) fn set_bin_widths(widths: Vec<Option<f64>>, layout: &mut Layout) {
     if widths.iter().all(|&width| width == widths[0]) {
         layout.bin_width_ns = widths.first().copied().flatten();
     } else {
-        layout
-            .notes
-            .push("The channels differ in bin width; pick one with --channel.".to_owned());
+        layout.notes.push("The channels differ in bin width; pick one with --channel.".to_owned());
         layout.channel_bin_widths_ns = widths;
     }
 }

@@ -46,10 +46,9 @@ pub(crate) fn split_spec(spec: &str) -> (PathBuf, Option<String>) {
         .find(|&at| is_file(&spec[..at]))
         .or_else(|| colons().rfind(|&at| spec[at..].starts_with(":/") && !is_drive(at)));
     match split {
-        Some(at) if !is_file(spec) => (
-            spec[..at].into(),
-            Some(spec[at + 1..].to_owned()).filter(|name| !name.is_empty()),
-        ),
+        Some(at) if !is_file(spec) => {
+            (spec[..at].into(), Some(spec[at + 1..].to_owned()).filter(|name| !name.is_empty()))
+        }
         _ => (spec.into(), None),
     }
 }
@@ -81,14 +80,7 @@ fn read(
         dataset = hdf5::curve_dataset(path, role.name())?;
     }
     let open_channel = |channel| {
-        open(
-            path,
-            &Selection {
-                dataset: dataset.clone(),
-                channel,
-                ..Selection::default()
-            },
-        )
+        open(path, &Selection { dataset: dataset.clone(), channel, ..Selection::default() })
     };
     let mut notes = Vec::new();
     let mut source = match channel {
@@ -99,11 +91,7 @@ fn read(
                 return Err(Error::Data(format!(
                     "the data are channel {index}, but this file has only channels 0 to {}{}",
                     source.layout().channels - 1,
-                    if role == CurveRole::Irf {
-                        "; choose one with --irf-channel"
-                    } else {
-                        ""
-                    }
+                    if role == CurveRole::Irf { "; choose one with --irf-channel" } else { "" }
                 )));
             }
             _ => {
@@ -114,17 +102,8 @@ fn read(
         CurveChannel::Brightest => open_channel(Channel::Main)?,
     };
     let layout = source.layout().clone();
-    let flag = if role == CurveRole::Irf {
-        "--irf-channel"
-    } else {
-        "--channel"
-    };
-    notes.extend(
-        layout
-            .notes
-            .iter()
-            .map(|note| note.replace("--channel", flag)),
-    );
+    let flag = if role == CurveRole::Irf { "--irf-channel" } else { "--channel" };
+    notes.extend(layout.notes.iter().map(|note| note.replace("--channel", flag)));
     refuse_table(source.as_mut())?;
     let mut totals = Totals::of(source.as_mut())?;
     let channels = totals.channels.len();
@@ -147,12 +126,7 @@ fn read(
             role.name().to_uppercase()
         )));
     }
-    Ok(Curve {
-        values,
-        bin_width_ns: layout.bin_width_ns,
-        start_ns: layout.start_ns,
-        notes,
-    })
+    Ok(Curve { values, bin_width_ns: layout.bin_width_ns, start_ns: layout.start_ns, notes })
 }
 
 /// An array of times and counts would otherwise pass for an image of two pixels, and be summed.

@@ -97,13 +97,7 @@ pub(crate) fn describe(path: &Path, selection: &Selection) -> Result<Description
         .enumerate()
         .map(|(at, totals)| describe_channel(&layout, at, totals))
         .collect();
-    let pooled = |bin: usize| {
-        totals
-            .channels
-            .iter()
-            .map(|channel| channel.decay[bin])
-            .sum()
-    };
+    let pooled = |bin: usize| totals.channels.iter().map(|channel| channel.decay[bin]).sum();
     Ok(Description {
         axes: format!("{}H", layout.axes),
         shape: [layout.shape.as_slice(), &[layout.bins]].concat(),
@@ -124,21 +118,13 @@ pub(crate) fn describe(path: &Path, selection: &Selection) -> Result<Description
 
 fn describe_channel(layout: &Layout, at: usize, totals: &ChannelTotals) -> ChannelDescription {
     let (pixel, photons) = totals.brightest;
-    let (axes, index): (String, Vec<usize>) = layout
-        .axes
-        .chars()
-        .zip(layout.position(pixel))
-        .filter(|&(axis, _)| axis != 'C')
-        .unzip();
+    let (axes, index): (String, Vec<usize>) =
+        layout.axes.chars().zip(layout.position(pixel)).filter(|&(axis, _)| axis != 'C').unzip();
     ChannelDescription {
         channel: layout.channel.unwrap_or(at),
         photons: Photons(totals.photons()),
         recorded_photons: layout.recorded_photons.get(at).copied(),
-        bin_width_ns: layout
-            .channel_bin_widths_ns
-            .get(at)
-            .copied()
-            .unwrap_or(layout.bin_width_ns),
+        bin_width_ns: layout.channel_bin_widths_ns.get(at).copied().unwrap_or(layout.bin_width_ns),
         peak_bin: first_maximum(totals.decay.iter().copied()),
         brightest_pixel: (!index.is_empty()).then_some(Pixel {
             axes,
@@ -155,15 +141,7 @@ fn rounded(value: f64) -> f64 {
 
 impl fmt::Display for Photons {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}",
-            if self.0.fract() == 0.0 {
-                self.0
-            } else {
-                rounded(self.0)
-            }
-        )
+        write!(f, "{}", if self.0.fract() == 0.0 { self.0 } else { rounded(self.0) })
     }
 }
 
@@ -176,10 +154,8 @@ impl fmt::Display for Description {
         }
         let lengths: Vec<String> = self.shape.iter().map(usize::to_string).collect();
         row("shape", format!("{} ({})", lengths.join(" x "), self.axes));
-        let widths_differ = self
-            .channels
-            .iter()
-            .any(|channel| channel.bin_width_ns != self.bin_width_ns);
+        let widths_differ =
+            self.channels.iter().any(|channel| channel.bin_width_ns != self.bin_width_ns);
         row(
             "bin width",
             match self.bin_width_ns {
@@ -201,10 +177,7 @@ impl fmt::Display for Description {
         );
         row("photons", self.photons.to_string());
         for channel in &self.channels {
-            let mut text = format!(
-                "{} photons, peak in bin {}",
-                channel.photons, channel.peak_bin
-            );
+            let mut text = format!("{} photons, peak in bin {}", channel.photons, channel.peak_bin);
             if let Some(width) = channel.bin_width_ns.filter(|_| widths_differ) {
                 text += &format!(", bins of {} ns", rounded(width));
             }
@@ -220,23 +193,13 @@ impl fmt::Display for Description {
             row(&format!("channel {}", channel.channel), text);
         }
         for (name, present) in [("IRF", self.has_irf), ("DNL", self.has_dnl)] {
-            row(
-                name,
-                if present {
-                    "in the file"
-                } else {
-                    "not in the file"
-                }
-                .to_owned(),
-            );
+            row(name, if present { "in the file" } else { "not in the file" }.to_owned());
         }
         for note in &self.notes {
             row("note", note.clone());
         }
-        let lines: Vec<String> = rows
-            .iter()
-            .map(|(name, value)| format!("{name:<11} {value}"))
-            .collect();
+        let lines: Vec<String> =
+            rows.iter().map(|(name, value)| format!("{name:<11} {value}")).collect();
         f.write_str(&lines.join("\n"))
     }
 }

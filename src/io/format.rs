@@ -10,38 +10,17 @@ const HDF5_SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
 
 /// Files that people do bring, and what to do about each.
 const UNREADABLE: &[(&[u8], &str)] = &[
-    (
-        b"MATLAB 5.0",
-        "this MAT-file is older than version 7.3; save it again in MATLAB with -v7.3",
-    ),
-    (
-        b"MATLAB 7.3",
-        "this MAT-file is truncated or corrupt: its HDF5 signature is missing",
-    ),
-    (
-        b"PQHISTO",
-        "PicoQuant histogram files (.phu) are not read; export the curves as text",
-    ),
+    (b"MATLAB 5.0", "this MAT-file is older than version 7.3; save it again in MATLAB with -v7.3"),
+    (b"MATLAB 7.3", "this MAT-file is truncated or corrupt: its HDF5 signature is missing"),
+    (b"PQHISTO", "PicoQuant histogram files (.phu) are not read; export the curves as text"),
     (
         b"PK\x03\x04",
         "this is a zip archive (such as .npz or .xlsx); unpack it, or save the data as .npy or text",
     ),
-    (
-        b"\x1f\x8b",
-        "this file is compressed with gzip; unpack it first",
-    ),
-    (
-        b"CDF\x01",
-        "this is netCDF 3; save it as netCDF 4 (in xarray, engine=\"h5netcdf\")",
-    ),
-    (
-        b"CDF\x02",
-        "this is netCDF 3; save it as netCDF 4 (in xarray, engine=\"h5netcdf\")",
-    ),
-    (
-        b"\xff\xd8\xff",
-        "JPEG does not keep exact values; save the image as TIFF or PNG",
-    ),
+    (b"\x1f\x8b", "this file is compressed with gzip; unpack it first"),
+    (b"CDF\x01", "this is netCDF 3; save it as netCDF 4 (in xarray, engine=\"h5netcdf\")"),
+    (b"CDF\x02", "this is netCDF 3; save it as netCDF 4 (in xarray, engine=\"h5netcdf\")"),
+    (b"\xff\xd8\xff", "JPEG does not keep exact values; save the image as TIFF or PNG"),
     (
         b"Iout",
         "this is an ImageJ ROI; in Fiji, use Edit > Selection > Create Mask and save that as TIFF",
@@ -77,10 +56,7 @@ impl Format {
             head if head.starts_with(b"\x89PNG") => Self::Png,
             _ if is_hdf5(&mut file).map_err(fail)? => Self::Hdf5,
             head if is_sdt(head) => Self::Sdt,
-            head => match UNREADABLE
-                .iter()
-                .find(|(signature, _)| head.starts_with(signature))
-            {
+            head => match UNREADABLE.iter().find(|(signature, _)| head.starts_with(signature)) {
                 Some((_, advice)) => return Err(Error::file(path, advice)),
                 None => Self::Text,
             },
@@ -98,10 +74,7 @@ pub(crate) fn open_file(path: &Path) -> Result<File> {
     match path.metadata().map_err(fail)? {
         metadata if metadata.is_file() => File::open(path).map_err(fail),
         metadata if metadata.is_dir() => Err(Error::file(path, "is a folder; name a file in it")),
-        _ => Err(Error::file(
-            path,
-            "is a pipe or a device; save the data to a file first",
-        )),
+        _ => Err(Error::file(path, "is a pipe or a device; save the data to a file first")),
     }
 }
 
@@ -127,8 +100,6 @@ fn is_hdf5(file: &mut File) -> std::io::Result<bool> {
 /// SDT has no signature, but a binary header with a validity mark, followed by a known text.
 fn is_sdt(head: &[u8]) -> bool {
     let marked = matches!(head.get(32..34), Some([0x55, 0x55] | [0x11, 0x11]));
-    let identified = head
-        .get(42..)
-        .is_some_and(|text| text.starts_with(b"*IDENTIFICATION"));
+    let identified = head.get(42..).is_some_and(|text| text.starts_with(b"*IDENTIFICATION"));
     (marked || identified) && head[..34].contains(&0)
 }

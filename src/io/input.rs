@@ -17,10 +17,7 @@ pub(crate) struct Input {
 impl Input {
     pub(crate) fn new(mut medium: impl Read + Seek + Send + 'static) -> Result<Self> {
         let length = medium.seek(SeekFrom::End(0)).map_err(read_error)?;
-        Ok(Self {
-            medium: Arc::new(Mutex::new(medium)),
-            length,
-        })
+        Ok(Self { medium: Arc::new(Mutex::new(medium)), length })
     }
 
     pub(crate) fn length(&self) -> u64 {
@@ -30,11 +27,7 @@ impl Input {
     /// A stream of `length` bytes from `offset`. `what` names them if the file ends first.
     pub(crate) fn section(&self, offset: u64, length: u64, what: &str) -> Result<Section> {
         match offset.saturating_add(length) {
-            end if end <= self.length => Ok(Section {
-                input: self.clone(),
-                at: offset,
-                end,
-            }),
+            end if end <= self.length => Ok(Section { input: self.clone(), at: offset, end }),
             end => Err(Error::Data(format!(
                 "the file is truncated or corrupt: it has {} bytes, but {what} would end at byte {end}; \
                  copy or export it again",
@@ -59,11 +52,7 @@ pub(crate) struct Section {
 
 impl Read for Section {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut medium = self
-            .input
-            .medium
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let mut medium = self.input.medium.lock().unwrap_or_else(PoisonError::into_inner);
         medium.seek(SeekFrom::Start(self.at))?;
         let wanted = (self.end - self.at).min(buffer.len() as u64) as usize;
         let read = medium.read(&mut buffer[..wanted])?;
@@ -77,16 +66,10 @@ pub(crate) fn read_error(error: io::Error) -> Error {
 }
 
 pub(crate) fn corrupt(fault: impl std::fmt::Display) -> Error {
-    Error::Data(format!(
-        "the file is corrupt: {fault}; copy or export it again"
-    ))
+    Error::Data(format!("the file is corrupt: {fault}; copy or export it again"))
 }
 
 /// The `N` bytes at `offset`. Fields that an older, shorter record lacks read as zero.
 pub(crate) fn field<const N: usize>(record: &[u8], offset: usize) -> [u8; N] {
-    record
-        .get(offset..)
-        .and_then(<[u8]>::first_chunk)
-        .copied()
-        .unwrap_or([0; N])
+    record.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
 }

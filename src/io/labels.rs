@@ -48,9 +48,9 @@ fn read(path: &Path, dataset: Option<&str>) -> Result<LabelImage> {
             }
             Ok(from_numbers(shape, &counts))
         }
-        (_, Some(name)) => Err(Error::Data(format!(
-            "this is not an HDF5 file, so it has no dataset {name}"
-        ))),
+        (_, Some(name)) => {
+            Err(Error::Data(format!("this is not an HDF5 file, so it has no dataset {name}")))
+        }
         (Format::Npy, _) => {
             whole(&mut NpyStore::new(input()?)?).map(|(shape, counts)| from_numbers(shape, &counts))
         }
@@ -58,16 +58,10 @@ fn read(path: &Path, dataset: Option<&str>) -> Result<LabelImage> {
             let mut store = TiffStore::open(input()?)?;
             let (shape, counts) = whole(&mut store)?;
             let image = from_numbers(shape, &counts);
-            Ok(if store.is_colour() {
-                from_colours(image)
-            } else {
-                image
-            })
+            Ok(if store.is_colour() { from_colours(image) } else { image })
         }
         (Format::Png, _) => read_png(path),
-        _ => Err(Error::Data(
-            "a mask or label image must be TIFF, PNG, .npy or HDF5".into(),
-        )),
+        _ => Err(Error::Data("a mask or label image must be TIFF, PNG, .npy or HDF5".into())),
     }
 }
 
@@ -81,15 +75,9 @@ fn whole(store: &mut dyn Store) -> Result<(Vec<usize>, Counts)> {
 fn from_numbers(shape: Vec<usize>, counts: &Counts) -> LabelImage {
     let numbers = to_f64(counts);
     let rounded = numbers.iter().any(|value| value.fract().abs() > 0.0);
-    let values = numbers
-        .into_iter()
-        .map(|value| value.abs().ceil().copysign(value) as i64)
-        .collect();
-    LabelImage {
-        shape,
-        values,
-        rounded,
-    }
+    let values =
+        numbers.into_iter().map(|value| value.abs().ceil().copysign(value) as i64).collect();
+    LabelImage { shape, values, rounded }
 }
 
 /// Folds the last axis (grey and alpha, RGB, or RGBA) into one label for each colour.
@@ -108,18 +96,14 @@ fn from_colours(mut image: LabelImage) -> LabelImage {
     // Black drawn on a transparent sheet leaves the alpha as the only mark.
     let only_alpha = pixels().all(|(colour, _)| colour.iter().all(|&part| part == 0))
         && pixels().any(|(_, opaque)| !opaque);
-    let base = if image.values.iter().all(|&part| part < 256) {
-        1 << 8
-    } else {
-        1 << 16
-    };
+    let base = if image.values.iter().all(|&part| part < 256) { 1 << 8 } else { 1 << 16 };
     let label = |(colour, opaque): (&[i64], bool)| match opaque {
         false => 0,
         true if only_alpha => 1,
         true if is_grey => colour[0],
-        true => colour.iter().fold(0_i64, |label, &part| {
-            label.wrapping_mul(base).wrapping_add(part)
-        }),
+        true => {
+            colour.iter().fold(0_i64, |label, &part| label.wrapping_mul(base).wrapping_add(part))
+        }
     };
     let values = pixels().map(label).collect();
     LabelImage { values, ..image }
@@ -128,9 +112,8 @@ fn from_colours(mut image: LabelImage) -> LabelImage {
 /// A palette's indices are the labels; its colours are only how they are shown.
 fn read_png(path: &Path) -> Result<LabelImage> {
     let fail = |error| Error::Data(format!("the PNG file is truncated or corrupt: {error}"));
-    let mut reader = png::Decoder::new(BufReader::new(open_file(path)?))
-        .read_info()
-        .map_err(fail)?;
+    let mut reader =
+        png::Decoder::new(BufReader::new(open_file(path)?)).read_info().map_err(fail)?;
     let info = reader.info();
     let (height, width) = (info.height as usize, info.width as usize);
     let (samples, bits) = (info.color_type.samples(), info.bit_depth as usize);

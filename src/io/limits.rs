@@ -17,16 +17,12 @@ pub(crate) const MAX_DEFLATE_RATIO: u64 = 1032;
 
 /// The product of `shape`, or `u64::MAX` if it overflows.
 pub(crate) fn volume(shape: &[usize]) -> u64 {
-    shape
-        .iter()
-        .fold(1, |product, &length| product.saturating_mul(length as u64))
+    shape.iter().fold(1, |product, &length| product.saturating_mul(length as u64))
 }
 
 pub(crate) fn check_array(shape: &[usize]) -> Result<()> {
     match volume(shape) {
-        0 => Err(Error::Data(format!(
-            "the array is empty: its shape is {shape:?}"
-        ))),
+        0 => Err(Error::Data(format!("the array is empty: its shape is {shape:?}"))),
         1..=MAX_VALUES => Ok(()),
         _ => Err(Error::Data(format!(
             "the shape {shape:?} exceeds the limit of {MAX_VALUES} values; the file may be corrupt"
@@ -50,9 +46,7 @@ pub(crate) fn check_histograms(shape: &[usize], bins: usize) -> Result<()> {
 
 pub(crate) fn check_held(what: &str, shape: &[usize]) -> Result<usize> {
     match usize::try_from(volume(shape)) {
-        Ok(0) => Err(Error::Data(format!(
-            "{what} is empty: its shape is {shape:?}"
-        ))),
+        Ok(0) => Err(Error::Data(format!("{what} is empty: its shape is {shape:?}"))),
         Ok(values @ 1..=MAX_HELD_VALUES) => Ok(values),
         _ => Err(Error::Data(format!(
             "{what} has the shape {shape:?}, beyond the limit of {MAX_HELD_VALUES} values"

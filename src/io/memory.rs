@@ -28,12 +28,7 @@ impl InMemory {
                 layout.shape
             )));
         }
-        Ok(Self {
-            layout,
-            counts,
-            irf: None,
-            dnl: None,
-        })
+        Ok(Self { layout, counts, irf: None, dnl: None })
     }
 }
 

@@ -16,6 +16,7 @@ mod npy;
 pub(crate) mod output;
 mod ptu;
 pub(crate) mod rebin;
+pub(crate) mod result;
 mod sdt;
 pub(crate) mod source;
 #[cfg(test)]
@@ -24,7 +25,7 @@ mod text;
 mod tiff;
 mod totals;
 mod units;
-mod values;
+pub(crate) mod values;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -42,27 +43,16 @@ use source::{Curve, Layout, Selection, Source};
 /// Opens a file of histograms in any readable format, which is told by its content.
 pub(crate) fn open(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {
     let reader = open_reader(path, selection).map_err(|error| error.about(path))?;
-    Ok(Box::new(Checked {
-        reader,
-        path: path.to_owned(),
-    }))
+    Ok(Box::new(Checked { reader, path: path.to_owned() }))
 }
 
 fn open_reader(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {
     let format = Format::of(path)?;
-    if let Some(name) = selection
-        .dataset
-        .as_ref()
-        .filter(|_| format != Format::Hdf5)
-    {
-        return Err(Error::Data(format!(
-            "this is not an HDF5 file, so it has no dataset {name}"
-        )));
+    if let Some(name) = selection.dataset.as_ref().filter(|_| format != Format::Hdf5) {
+        return Err(Error::Data(format!("this is not an HDF5 file, so it has no dataset {name}")));
     }
     if selection.axes.is_some() && matches!(format, Format::Sdt | Format::Ptu | Format::Text) {
-        return Err(Error::Data(
-            "this format fixes its own axes; leave out --axes".into(),
-        ));
+        return Err(Error::Data("this format fixes its own axes; leave out --axes".into()));
     }
     let input = || Input::new(format::open_file(path)?);
     Ok(match format {
@@ -106,9 +96,7 @@ impl Source for Checked {
                 format!("pixels {pixels:?} are not among its {available}"),
             ));
         }
-        self.reader
-            .read_unchecked(pixels)
-            .map_err(|error| error.about(&self.path))
+        self.reader.read_unchecked(pixels).map_err(|error| error.about(&self.path))
     }
 
     fn photon_bins(&self, pixel: usize) -> Option<&[u16]> {

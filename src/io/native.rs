@@ -28,11 +28,8 @@ pub(crate) enum CountType {
 
 impl CountType {
     fn holding(totals: &Totals) -> Self {
-        let whole = if totals.negative > 0 {
-            [Self::I32].as_slice()
-        } else {
-            &[Self::U16, Self::U32]
-        };
+        let whole =
+            if totals.negative > 0 { [Self::I32].as_slice() } else { &[Self::U16, Self::U32] };
         let fits = |kind: &&Self| !totals.fractional && totals.bound <= kind.largest();
         *whole.iter().find(fits).unwrap_or(&Self::F64)
     }
@@ -48,11 +45,7 @@ impl CountType {
 
     /// The library clips and rounds without a word, so this is asked before every write.
     fn holds(self, counts: &Counts) -> bool {
-        let least = if self == Self::I32 {
-            -self.largest()
-        } else {
-            0.0
-        };
+        let least = if self == Self::I32 { -self.largest() } else { 0.0 };
         match (self, counts) {
             (Self::F64, _) | (_, Counts::U8(_) | Counts::U16(_)) | (Self::U32, Counts::U32(_)) => {
                 true
@@ -93,17 +86,14 @@ impl NativeWriter {
             };
             if compress {
                 // The cache keeps a half-written chunk from being deflated twice.
-                builder = builder
-                    .chunk(chunk_shape(layout))
-                    .shuffle()
-                    .deflate(1)
-                    .chunk_cache(521, 16 << 20, 1.0);
+                builder = builder.chunk(chunk_shape(layout)).shuffle().deflate(1).chunk_cache(
+                    521,
+                    16 << 20,
+                    1.0,
+                );
             }
             let shape = [layout.shape.as_slice(), &[layout.bins]].concat();
-            let counts = builder
-                .obj_track_times(false)
-                .shape(shape)
-                .create("counts")?;
+            let counts = builder.obj_track_times(false).shape(shape).create("counts")?;
             write_string(&counts, "axes", &format!("{}H", layout.axes))?;
             write_times(&counts, layout.bin_width_ns, layout.start_ns)?;
             if let Some(period) = layout.period_ns {
@@ -112,14 +102,7 @@ impl NativeWriter {
             Ok((file, counts))
         };
         let (file, counts) = create().map_err(|error| write_error(&output, &error))?;
-        Ok(Self {
-            counts,
-            file,
-            output,
-            layout: layout.clone(),
-            count_type,
-            written: 0,
-        })
+        Ok(Self { counts, file, output, layout: layout.clone(), count_type, written: 0 })
     }
 
     /// For further groups. Every handle made from it must be dropped before `finish`.
@@ -142,10 +125,8 @@ impl NativeWriter {
             ));
         }
         if !self.count_type.holds(counts) {
-            let message = format!(
-                "a count does not fit the type of /counts, {:?}",
-                self.count_type
-            );
+            let message =
+                format!("a count does not fit the type of /counts, {:?}", self.count_type);
             return Err(Error::file(self.output.path(), message));
         }
         with_counts!(counts, values => self.write_values(values, end))
@@ -160,8 +141,7 @@ impl NativeWriter {
             let shape: Vec<usize> = region.iter().map(ExactSizeIterator::len).collect();
             let part;
             (part, values) = values.split_at(shape.iter().product());
-            self.counts
-                .write_slice(ArrayView::from_shape(shape, part)?, hyperslab(&region))?;
+            self.counts.write_slice(ArrayView::from_shape(shape, part)?, hyperslab(&region))?;
         }
         Ok(())
     }
@@ -169,9 +149,7 @@ impl NativeWriter {
     /// Writes `/irf` or `/dnl`.
     pub(crate) fn write_curve(&self, role: CurveRole, curve: &Curve) -> Result<()> {
         let builder = self.file.new_dataset_builder().obj_track_times(false);
-        let own_width = curve
-            .bin_width_ns
-            .filter(|&width| Some(width) != self.layout.bin_width_ns);
+        let own_width = curve.bin_width_ns.filter(|&width| Some(width) != self.layout.bin_width_ns);
         builder
             .with_data(&curve.values)
             .create(role.name())
@@ -181,19 +159,9 @@ impl NativeWriter {
 
     /// Closes the file and gives it its name.
     pub(crate) fn finish(self) -> Result<()> {
-        let Self {
-            counts,
-            file,
-            output,
-            layout,
-            written,
-            ..
-        } = self;
+        let Self { counts, file, output, layout, written, .. } = self;
         if written != layout.pixels() {
-            let message = format!(
-                "only {written} of {} histograms were written",
-                layout.pixels()
-            );
+            let message = format!("only {written} of {} histograms were written", layout.pixels());
             return Err(Error::file(output.path(), message));
         }
         // Closing a dataset swallows errors, so a full disk has to show here.
@@ -205,10 +173,7 @@ impl NativeWriter {
 }
 
 pub(crate) fn write_error(output: &PendingFile, error: &hdf5::Error) -> Error {
-    Error::file(
-        output.path(),
-        format!("cannot be written: {}", reason(error)),
-    )
+    Error::file(output.path(), format!("cannot be written: {}", reason(error)))
 }
 
 fn write_times(
@@ -254,13 +219,7 @@ pub(crate) fn convert(
     progress: &mut dyn FnMut(usize) -> Result<()>,
 ) -> Result<Layout> {
     let mut layout = source.layout().clone();
-    layout.set_axes(
-        source
-            .layout()
-            .axes
-            .chars()
-            .zip(source.layout().shape.iter().copied()),
-    );
+    layout.set_axes(source.layout().axes.chars().zip(source.layout().shape.iter().copied()));
     layout.bin_width_ns = overrides.bin_width_ns.or(layout.bin_width_ns);
     layout.period_ns = overrides.period_ns.or(layout.period_ns);
     if layout.bin_width_ns.is_none() && !layout.channel_bin_widths_ns.is_empty() {
@@ -268,12 +227,8 @@ pub(crate) fn convert(
             "the channels differ in bin width; convert one at a time with --channel".into(),
         ));
     }
-    let irf = overrides
-        .irf
-        .map_or_else(|| source.irf(), |irf| Ok(Some(irf)))?;
-    let dnl = overrides
-        .dnl
-        .map_or_else(|| source.dnl(), |dnl| Ok(Some(dnl)))?;
+    let irf = overrides.irf.map_or_else(|| source.irf(), |irf| Ok(Some(irf)))?;
+    let dnl = overrides.dnl.map_or_else(|| source.dnl(), |dnl| Ok(Some(dnl)))?;
     if let Some(dnl) = dnl.as_ref().filter(|dnl| dnl.values.len() != layout.bins) {
         return Err(Error::Data(format!(
             "the DNL has {} bins and the data have {}; give --dnl a curve on the data's bins",
@@ -284,9 +239,7 @@ pub(crate) fn convert(
     // A first pass finds the narrowest type in which nothing overflows.
     let totals = Totals::of(source)?;
     if totals.not_finite > 0 {
-        layout
-            .batches()
-            .try_for_each(|batch| source.read(batch).map(drop))?;
+        layout.batches().try_for_each(|batch| source.read(batch).map(drop))?;
     }
     if totals.negative > 0 {
         layout.notes.push(format!(

@@ -16,14 +16,9 @@ const MAX_HEADER_BYTES: u64 = 1 << 16;
 
 pub(super) fn open(input: Input, selection: &Selection) -> Result<ArraySource> {
     let mut store: Box<dyn Store> = Box::new(NpyStore::new(input)?);
-    let mut layout = Layout {
-        format: "NumPy .npy".to_owned(),
-        ..Layout::default()
-    };
+    let mut layout = Layout { format: "NumPy .npy".to_owned(), ..Layout::default() };
     if limits::volume(store.shape()) == 1 {
-        return Err(Error::Data(
-            "the array is a single number, not a histogram".into(),
-        ));
+        return Err(Error::Data("the array is a single number, not a histogram".into()));
     }
     let letters = match &selection.axes {
         Some(text) => axes::parse(text, "--axes", store.shape())?,
@@ -33,12 +28,7 @@ pub(super) fn open(input: Input, selection: &Selection) -> Result<ArraySource> {
             axes::complete(&letters)?
         }
     };
-    ArraySource::new(
-        store,
-        Arrangement::in_stored_order(&letters),
-        selection.channel,
-        layout,
-    )
+    ArraySource::new(store, Arrangement::in_stored_order(&letters), selection.channel, layout)
 }
 
 /// Presents the array as NumPy does, be it stored in C or in Fortran order.
@@ -72,9 +62,7 @@ impl NpyStore {
             let value = header
                 .split_once(&format!("'{key}'"))
                 .and_then(|(_, rest)| rest.trim_start().strip_prefix(':'));
-            value
-                .map(str::trim_start)
-                .ok_or_else(|| corrupt(format!("its header has no {key}")))
+            value.map(str::trim_start).ok_or_else(|| corrupt(format!("its header has no {key}")))
         };
         let (number, big_endian) = parse_type(entry("descr")?)?;
         let shape = parse_shape(entry("shape")?)
@@ -86,27 +74,16 @@ impl NpyStore {
             limits::volume(&shape) * number.size() as u64,
             "the array",
         )?;
-        Ok(Self {
-            input,
-            offset: start + length,
-            shape,
-            number,
-            big_endian,
-            fortran,
-        })
+        Ok(Self { input, offset: start + length, shape, number, big_endian, fortran })
     }
 
     /// `region` of a C-ordered array of `shape`, in as few reads as there are gaps.
     fn read_stored(&self, shape: &[usize], region: &[Range<usize>]) -> Result<Counts> {
         let strides = strides(shape);
-        let partial = (0..shape.len())
-            .rfind(|&axis| region[axis].len() != shape[axis])
-            .unwrap_or_default();
+        let partial =
+            (0..shape.len()).rfind(|&axis| region[axis].len() != shape[axis]).unwrap_or_default();
         let (skip, run) = region.get(partial).map_or((0, 1), |range| {
-            (
-                range.start * strides[partial],
-                range.len() * strides[partial],
-            )
+            (range.start * strides[partial], range.len() * strides[partial])
         });
         let starts = offsets(&region[..partial], &strides);
         let size = self.number.size();
@@ -123,10 +100,8 @@ impl NpyStore {
 }
 
 fn parse_type(entry: &str) -> Result<(Number, bool)> {
-    let name = entry
-        .strip_prefix('\'')
-        .and_then(|rest| rest.split('\'').next())
-        .unwrap_or("a record");
+    let name =
+        entry.strip_prefix('\'').and_then(|rest| rest.split('\'').next()).unwrap_or("a record");
     let number = match name.trim_start_matches(['<', '>', '|', '=']) {
         "b1" | "u1" => Number::U8,
         "u2" => Number::U16,
@@ -156,12 +131,7 @@ fn parse_type(entry: &str) -> Result<(Number, bool)> {
 }
 
 fn parse_shape(entry: &str) -> Option<Vec<usize>> {
-    let lengths = entry
-        .strip_prefix('(')?
-        .split_once(')')?
-        .0
-        .split(',')
-        .map(str::trim);
+    let lengths = entry.strip_prefix('(')?.split_once(')')?.0.split(',').map(str::trim);
     let shape: Option<Vec<usize>> = lengths
         .filter(|length| !length.is_empty())
         .map(|length| length.trim_end_matches('L').parse().ok())
@@ -180,11 +150,7 @@ impl Store for NpyStore {
     }
 
     fn chunk(&self) -> Option<Vec<usize>> {
-        let first = self
-            .shape
-            .iter()
-            .position(|&length| length > 1)
-            .filter(|_| self.fortran)?;
+        let first = self.shape.iter().position(|&length| length > 1).filter(|_| self.fortran)?;
         Some(
             (0..self.shape.len())
                 .map(|axis| if axis == first { self.shape[axis] } else { 1 })

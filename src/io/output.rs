@@ -53,26 +53,15 @@ impl PendingFile {
         let temporary = tempfile::Builder::new()
             .prefix(".flimgrid-")
             .suffix(".part")
-            .make_in(folder, |name| {
-                OpenOptions::new().write(true).create_new(true).open(name)
-            })
+            .make_in(folder, |name| OpenOptions::new().write(true).create_new(true).open(name))
             .map_err(|error| {
                 Error::file(
                     path,
-                    format!(
-                        "cannot write in the folder {}: {}",
-                        folder.display(),
-                        error.kind()
-                    ),
+                    format!("cannot write in the folder {}: {}", folder.display(), error.kind()),
                 )
             })?
             .into_temp_path();
-        Ok(Self {
-            path: path.to_owned(),
-            target,
-            temporary,
-            force,
-        })
+        Ok(Self { path: path.to_owned(), target, temporary, force })
     }
 
     /// The destination, for messages.
@@ -98,9 +87,7 @@ impl PendingFile {
         if !self.force && self.target.symlink_metadata().is_ok() {
             return Err(exists(&self.path));
         }
-        self.temporary
-            .persist(&self.target)
-            .map_err(|error| fail(error.error))?;
+        self.temporary.persist(&self.target).map_err(|error| fail(error.error))?;
         // Not every system can sync a folder, and the file is complete either way.
         let _ = fs::File::open(folder_of(&self.target)).and_then(|folder| folder.sync_all());
         Ok(())
@@ -108,16 +95,11 @@ impl PendingFile {
 }
 
 fn exists(path: &Path) -> Error {
-    Error::file(
-        path,
-        "the output exists already; give --force to replace it",
-    )
+    Error::file(path, "the output exists already; give --force to replace it")
 }
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 #[cfg(unix)]

@@ -31,19 +31,12 @@ impl Rebinned {
             ));
         }
         layout.bins /= factor;
-        for width in layout
-            .channel_bin_widths_ns
-            .iter_mut()
-            .chain([&mut layout.bin_width_ns])
-            .flatten()
+        for width in
+            layout.channel_bin_widths_ns.iter_mut().chain([&mut layout.bin_width_ns]).flatten()
         {
             *width *= factor as f64;
         }
-        Ok(Self {
-            inner,
-            factor,
-            layout,
-        })
+        Ok(Self { inner, factor, layout })
     }
 
     /// Reads a little at a time, since the fine bins of `pixels` may be far larger than their sums.
@@ -85,11 +78,8 @@ impl Rebinned {
 
     /// Relative widths on the fine bins, such as those of `--dnl`, as widths of the summed bins.
     pub(crate) fn rebin_dnl(mut dnl: Curve, factor: usize) -> Curve {
-        dnl.values = dnl
-            .values
-            .chunks_exact(factor)
-            .map(|group| total(group) / factor as f64)
-            .collect();
+        dnl.values =
+            dnl.values.chunks_exact(factor).map(|group| total(group) / factor as f64).collect();
         dnl.bin_width_ns = dnl.bin_width_ns.map(|width| width * factor as f64);
         dnl
     }
@@ -120,9 +110,6 @@ impl Source for Rebinned {
     }
 
     fn dnl(&mut self) -> Result<Option<Curve>> {
-        Ok(self
-            .inner
-            .dnl()?
-            .map(|dnl| Self::rebin_dnl(dnl, self.factor)))
+        Ok(self.inner.dnl()?.map(|dnl| Self::rebin_dnl(dnl, self.factor)))
     }
 }

@@ -80,9 +80,7 @@ impl Layout {
     /// Ranges that cover all pixels, each of a few megabytes.
     pub(crate) fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
         let (pixels, step) = (self.pixels(), ((1 << 21) / self.bins.max(1)).max(1));
-        (0..pixels)
-            .step_by(step)
-            .map(move |start| start..pixels.min(start + step))
+        (0..pixels).step_by(step).map(move |start| start..pixels.min(start + step))
     }
 }
 

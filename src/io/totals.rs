@@ -35,18 +35,12 @@ impl Totals {
     pub(crate) fn of(source: &mut dyn Source) -> Result<Self> {
         let layout = source.layout().clone();
         let axis = layout.axes.find('C');
-        let (channels, stride) = axis.map_or((1, 1), |axis| {
-            (layout.shape[axis], strides(&layout.shape)[axis])
-        });
+        let (channels, stride) =
+            axis.map_or((1, 1), |axis| (layout.shape[axis], strides(&layout.shape)[axis]));
         super::limits::check_held("the table of channels and bins", &[channels, layout.bins])?;
-        let empty = ChannelTotals {
-            decay: vec![0.0; layout.bins],
-            brightest: (0, f64::NEG_INFINITY),
-        };
-        let mut totals = Self {
-            channels: vec![empty; channels],
-            ..Self::default()
-        };
+        let empty =
+            ChannelTotals { decay: vec![0.0; layout.bins], brightest: (0, f64::NEG_INFINITY) };
+        let mut totals = Self { channels: vec![empty; channels], ..Self::default() };
         let channel_of = |pixel: usize| pixel / stride % channels;
         if source.photon_bins(0).is_some() {
             for pixel in 0..layout.pixels() {
@@ -110,9 +104,5 @@ impl Totals {
 /// The index of the first of the largest values.
 pub(crate) fn first_maximum(values: impl IntoIterator<Item = f64>) -> usize {
     let better = |best: (usize, f64), next: (usize, f64)| if next.1 > best.1 { next } else { best };
-    values
-        .into_iter()
-        .enumerate()
-        .fold((0, f64::NEG_INFINITY), better)
-        .0
+    values.into_iter().enumerate().fold((0, f64::NEG_INFINITY), better).0
 }

@@ -23,9 +23,7 @@ pub(crate) fn even_step(values: &[f64]) -> Option<f64> {
     let step = positive((last - first) / (values.len() - 1) as f64)?;
     let on_grid =
         |(index, value): (usize, &f64)| (value - first - index as f64 * step).abs() < 0.45 * step;
-    let no_gaps = values
-        .windows(2)
-        .all(|pair| (pair[1] - pair[0] - step).abs() < 0.7 * step);
+    let no_gaps = values.windows(2).all(|pair| (pair[1] - pair[0] - step).abs() < 0.7 * step);
     (no_gaps && values.iter().enumerate().all(on_grid)).then_some(step)
 }
 

@@ -77,29 +77,18 @@ pub(crate) fn check_counts(counts: &Counts, layout: &Layout, first: usize) -> Re
     let Counts::F64(values) = counts else {
         return Ok(());
     };
-    let Some(index) = values
-        .iter()
-        .position(|value| !(value.is_finite() && *value >= 0.0))
-    else {
+    let Some(index) = values.iter().position(|value| !(value.is_finite() && *value >= 0.0)) else {
         return Ok(());
     };
     let value = values[index];
     let position = layout.position(first + index / layout.bins);
     let mut place = format!("bin {}", index % layout.bins);
     if !position.is_empty() {
-        let indices: Vec<_> = layout
-            .axes
-            .chars()
-            .zip(position)
-            .map(|(axis, at)| format!("{axis}={at}"))
-            .collect();
+        let indices: Vec<_> =
+            layout.axes.chars().zip(position).map(|(axis, at)| format!("{axis}={at}")).collect();
         place += &format!(" of pixel ({})", indices.join(", "));
     }
-    let fault = if value < 0.0 {
-        "negative"
-    } else {
-        "not finite"
-    };
+    let fault = if value < 0.0 { "negative" } else { "not finite" };
     Err(Error::Data(format!(
         "the count in {place} is {fault} ({value}); the fit needs photon counts as recorded, \
          with no background subtracted and no missing values"
@@ -140,9 +129,7 @@ impl Number {
             narrow(bytes.as_chunks().0, from)
         }
         if big_endian {
-            bytes
-                .chunks_exact_mut(self.size())
-                .for_each(<[u8]>::reverse);
+            bytes.chunks_exact_mut(self.size()).for_each(<[u8]>::reverse);
         }
         match self {
             Self::U8 => Counts::U8(bytes),
@@ -168,9 +155,5 @@ fn half_to_f64(bits: u16) -> f64 {
         31 => f64::NAN,
         exponent => (1.0 + fraction) * f64::from(1_u32 << exponent) / 32768.0,
     };
-    if bits >> 15 == 1 {
-        -magnitude
-    } else {
-        magnitude
-    }
+    if bits >> 15 == 1 { -magnitude } else { magnitude }
 }

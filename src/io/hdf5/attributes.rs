@@ -9,9 +9,8 @@ const MAX_ENTRIES: usize = 64;
 
 /// Writes a variable-length UTF-8 string, which h5py reads as `str`.
 pub(crate) fn write_string(location: &Location, name: &str, value: &str) -> hdf5::Result<()> {
-    let value: VarLenUnicode = value
-        .parse()
-        .map_err(|error| format!("attribute {name}: {error}"))?;
+    let value: VarLenUnicode =
+        value.parse().map_err(|error| format!("attribute {name}: {error}"))?;
     write_number(location, name, value)
 }
 
@@ -50,11 +49,8 @@ pub(super) fn number(container: &Container) -> Option<f64> {
 
 fn strings(container: &Container) -> Option<Vec<String>> {
     fn read<T: H5Type>(container: &Container, bytes: fn(&T) -> &[u8]) -> Option<Vec<String>> {
-        let text = |entry| {
-            String::from_utf8_lossy(bytes(entry))
-                .trim_matches(['\0', ' '])
-                .to_owned()
-        };
+        let text =
+            |entry| String::from_utf8_lossy(bytes(entry)).trim_matches(['\0', ' ']).to_owned();
         let entries = container.read_raw::<T>().ok()?;
         Some(entries.iter().map(text).collect())
     }

@@ -25,19 +25,14 @@ pub(crate) use store::hyperslab;
 /// The innermost cause of a library error, without the stack of function names above it.
 pub(crate) fn reason(error: &hdf5::Error) -> String {
     let text = match error {
-        hdf5::Error::HDF5(stack) => stack
-            .clone()
-            .expand()
-            .ok()
-            .and_then(|frames| Some(frames.last()?.desc().to_owned())),
+        hdf5::Error::HDF5(stack) => {
+            stack.clone().expand().ok().and_then(|frames| Some(frames.last()?.desc().to_owned()))
+        }
         hdf5::Error::Internal(text) => Some(text.clone()),
     };
     let text = text.unwrap_or_else(|| "unknown error".to_owned());
     // Failed system calls come with a dump of descriptors and addresses around their message.
-    match text
-        .split_once("error message = '")
-        .and_then(|(_, rest)| rest.split_once('\''))
-    {
+    match text.split_once("error message = '").and_then(|(_, rest)| rest.split_once('\'')) {
         Some((message, _)) => message.to_owned(),
         None => text.split_whitespace().collect::<Vec<_>>().join(" "),
     }
@@ -68,10 +63,7 @@ pub(super) fn curve_dataset(path: &Path, role: &str) -> Result<Option<String>> {
 pub(super) fn open_labels(path: &Path, name: Option<&str>) -> Result<(Box<dyn Store>, bool)> {
     let file = open_file(path)?;
     let dataset = name.map_or_else(|| search::labels(&file), |name| search::named(&file, name))?;
-    Ok((
-        Box::new(DatasetStore::new(&dataset)?),
-        is_matlab(path, &dataset),
-    ))
+    Ok((Box::new(DatasetStore::new(&dataset)?), is_matlab(path, &dataset)))
 }
 
 pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
@@ -155,17 +147,14 @@ fn is_matlab(path: &Path, dataset: &Dataset) -> bool {
 /// MATLAB's first two axes are the rows and columns of its images, and are stored last.
 fn matlab_order(mut letters: Vec<Option<char>>, shape: &[usize]) -> Result<Arrangement> {
     for letter in ['Y', 'X'] {
-        let unnamed = (0..shape.len())
-            .rev()
-            .find(|&axis| letters[axis].is_none() && shape[axis] > 1);
+        let unnamed =
+            (0..shape.len()).rev().find(|&axis| letters[axis].is_none() && shape[axis] > 1);
         if let Some(axis) = unnamed.filter(|_| !letters.contains(&Some(letter))) {
             letters[axis] = Some(letter);
         }
     }
     let mut arrangement = Arrangement::in_stored_order(&axes::complete(&letters)?).squeezed(shape);
-    arrangement
-        .image
-        .sort_by_key(|&(letter, _)| "YX".find(letter));
+    arrangement.image.sort_by_key(|&(letter, _)| "YX".find(letter));
     Ok(arrangement)
 }
 
@@ -198,32 +187,23 @@ fn stated_letters(
         .iter()
         .find_map(|name| read_strings(dataset, name).filter(one_each));
     let name_of = |axis: usize| {
-        let label = labels
-            .as_ref()
-            .map(|labels| labels[axis].clone())
-            .filter(|label| !label.is_empty());
+        let label =
+            labels.as_ref().map(|labels| labels[axis].clone()).filter(|label| !label.is_empty());
         label.or_else(|| Some(scales[axis].as_ref()?.name().rsplit('/').next()?.to_owned()))
     };
     let mut letters = axes::from_names(&(0..shape.len()).map(name_of).collect::<Vec<_>>());
     // Whatever its name, an axis in steps of at most some nanoseconds is not a time lapse.
     let is_fast = |scale: &Option<Dataset>| {
-        scale
-            .as_ref()
-            .and_then(time_axis)
-            .is_some_and(|(_, width)| width < 100.0)
+        scale.as_ref().and_then(time_axis).is_some_and(|(_, width)| width < 100.0)
     };
-    if let Some(axis) = scales
-        .iter()
-        .position(is_fast)
-        .filter(|_| !letters.contains(&Some('H')))
-    {
+    if let Some(axis) = scales.iter().position(is_fast).filter(|_| !letters.contains(&Some('H'))) {
         letters[axis] = Some('H');
     }
     Ok(letters)
 }
 
 /// The coordinate dataset attached to each axis.
-fn dimension_scales(file: &File, dataset: &Dataset) -> Vec<Option<Dataset>> {
+pub(crate) fn dimension_scales(file: &File, dataset: &Dataset) -> Vec<Option<Dataset>> {
     let lists = dataset
         .attr("DIMENSION_LIST")
         .and_then(|list| list.read_raw::<VarLenArray<ObjectReference1>>())
@@ -248,11 +228,7 @@ fn axis_as_long_as(
     shape: &[usize],
     letters: &[Option<char>],
 ) -> Option<usize> {
-    let length = volume(
-        &curve
-            .filter(|curve| curve.attr("bin_width_ns").is_err())?
-            .shape(),
-    );
+    let length = volume(&curve.filter(|curve| curve.attr("bin_width_ns").is_err())?.shape());
     let mut matching = (0..shape.len()).filter(|&axis| shape[axis] as u64 == length);
     matching
         .next()
@@ -290,22 +266,12 @@ fn stored_curve(dataset: &Dataset) -> StoredCurve {
         .map_err(|error| error.to_string())?;
     let values = to_f64(&values);
     if let Some(bin) = values.iter().position(|value| !value.is_finite()) {
-        return Err(format!(
-            "{name} is {} in bin {bin}; it must be finite",
-            values[bin]
-        ));
+        return Err(format!("{name} is {} in bin {bin}; it must be finite", values[bin]));
     }
     let bin_width_ns = read_number(dataset, "bin_width_ns");
     if let Some(width) = bin_width_ns.filter(|&width| positive(width).is_none()) {
-        return Err(format!(
-            "the bin_width_ns of {name} is {width}; it must be positive"
-        ));
+        return Err(format!("the bin_width_ns of {name} is {width}; it must be positive"));
     }
     let start_ns = read_number(dataset, "start_ns").filter(|start| start.is_finite());
-    Ok(Curve {
-        values,
-        bin_width_ns,
-        start_ns,
-        notes: Vec::new(),
-    })
+    Ok(Curve { values, bin_width_ns, start_ns, notes: Vec::new() })
 }

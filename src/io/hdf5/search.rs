@@ -21,11 +21,8 @@ fn numeric_datasets(file: &File) -> Vec<Dataset> {
     let mut groups = VecDeque::from([Group::clone(file)]);
     while let Some(group) = groups.pop_front() {
         // MATLAB keeps the contents of cells and objects under names such as `#refs#`.
-        for name in group
-            .member_names()
-            .unwrap_or_default()
-            .iter()
-            .filter(|name| !name.starts_with('#'))
+        for name in
+            group.member_names().unwrap_or_default().iter().filter(|name| !name.starts_with('#'))
         {
             let Ok(info) = group.loc_info_by_name(name) else {
                 continue;
@@ -52,11 +49,7 @@ fn list(datasets: &[Dataset]) -> String {
     if datasets.len() > MAX_LISTED {
         entries.push(format!("and {} more", datasets.len() - MAX_LISTED));
     }
-    if entries.is_empty() {
-        "none".to_owned()
-    } else {
-        entries.join(", ")
-    }
+    if entries.is_empty() { "none".to_owned() } else { entries.join(", ") }
 }
 
 pub(super) fn named(file: &File, name: &str) -> Result<Dataset> {
@@ -68,20 +61,12 @@ pub(super) fn named(file: &File, name: &str) -> Result<Dataset> {
         } else {
             format!("there is no dataset {name}")
         };
-        Error::Data(format!(
-            "{fault}; the numeric datasets are: {}",
-            list(&numeric_datasets(file))
-        ))
+        Error::Data(format!("{fault}; the numeric datasets are: {}", list(&numeric_datasets(file))))
     })
 }
 
 fn base_name(dataset: &Dataset) -> String {
-    dataset
-        .name()
-        .rsplit('/')
-        .next()
-        .unwrap_or_default()
-        .to_lowercase()
+    dataset.name().rsplit('/').next().unwrap_or_default().to_lowercase()
 }
 
 fn long_axes(dataset: &Dataset) -> usize {
@@ -138,11 +123,7 @@ pub(super) fn counts(file: &File, notes: &mut Vec<String>) -> Result<Dataset> {
             })
         })
         .or_else(|| only(&arrays, is_counts))
-        .or_else(|| {
-            only(&arrays, |dataset| {
-                is_counts(dataset) && long_axes(dataset) >= 3
-            })
-        })
+        .or_else(|| only(&arrays, |dataset| is_counts(dataset) && long_axes(dataset) >= 3))
         .ok_or_else(|| undecided(file, "the histograms", &arrays))?;
     if arrays.len() > 1 {
         notes.push(format!(
@@ -171,10 +152,7 @@ pub(super) fn labels(file: &File) -> Result<Dataset> {
     only(&arrays, |_| true)
         .or_else(|| {
             only(&arrays, |dataset| {
-                matches!(
-                    base_name(dataset).as_str(),
-                    "mask" | "masks" | "labels" | "roi"
-                )
+                matches!(base_name(dataset).as_str(), "mask" | "masks" | "labels" | "roi")
             })
         })
         .ok_or_else(|| undecided(file, "the mask or labels", &arrays))

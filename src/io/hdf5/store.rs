@@ -50,12 +50,7 @@ pub(super) fn is_numeric(dataset: &Dataset) -> bool {
 }
 
 pub(crate) fn hyperslab(region: &[Range<usize>]) -> Hyperslab {
-    region
-        .iter()
-        .cloned()
-        .map(SliceOrIndex::from)
-        .collect::<Vec<_>>()
-        .into()
+    region.iter().cloned().map(SliceOrIndex::from).collect::<Vec<_>>().into()
 }
 
 pub(super) struct DatasetStore {
@@ -72,11 +67,7 @@ impl DatasetStore {
                 "{name} does not hold plain numbers; choose another with --dataset PATH"
             ))
         })?;
-        if let Some(filter) = dataset
-            .filters()
-            .iter()
-            .find(|filter| !filter.is_available())
-        {
+        if let Some(filter) = dataset.filters().iter().find(|filter| !filter.is_available()) {
             return Err(Error::Data(format!(
                 "{name} is compressed with the HDF5 filter {} ({}), which is not installed; set \
                  HDF5_PLUGIN_PATH to a folder that holds it, or save the data with gzip or lzf",
@@ -84,24 +75,14 @@ impl DatasetStore {
                 filter_name(filter.id())
             )));
         }
-        Ok(Self {
-            dataset: dataset.clone(),
-            shape: dataset.shape(),
-            read_as,
-        })
+        Ok(Self { dataset: dataset.clone(), shape: dataset.shape(), read_as })
     }
 
     fn values<T: H5Type>(&self, region: &[Range<usize>]) -> Result<Vec<T>> {
-        let array = self
-            .dataset
-            .read_slice::<T, _, IxDyn>(hyperslab(region))
-            .map_err(|error| {
-                let name = self.dataset.name();
-                Error::Data(format!(
-                    "{name} cannot be read, and may be corrupt: {}",
-                    reason(&error)
-                ))
-            })?;
+        let array = self.dataset.read_slice::<T, _, IxDyn>(hyperslab(region)).map_err(|error| {
+            let name = self.dataset.name();
+            Error::Data(format!("{name} cannot be read, and may be corrupt: {}", reason(&error)))
+        })?;
         Ok(array.into_raw_vec_and_offset().0)
     }
 }
@@ -140,19 +121,14 @@ impl Store for DatasetStore {
     }
 
     fn chunk(&self) -> Option<Vec<usize>> {
-        self.dataset
-            .chunk()
-            .filter(|chunk| chunk.len() == self.shape.len())
+        self.dataset.chunk().filter(|chunk| chunk.len() == self.shape.len())
     }
 
     fn read(&mut self, region: &[Range<usize>]) -> Result<Counts> {
         Ok(match self.read_as {
-            ReadAs::Bool => Counts::U8(
-                self.values::<bool>(region)?
-                    .into_iter()
-                    .map(u8::from)
-                    .collect(),
-            ),
+            ReadAs::Bool => {
+                Counts::U8(self.values::<bool>(region)?.into_iter().map(u8::from).collect())
+            }
             ReadAs::U8 => Counts::U8(self.values(region)?),
             ReadAs::U16 => Counts::U16(self.values(region)?),
             ReadAs::U32 => Counts::U32(self.values(region)?),

@@ -44,11 +44,9 @@ impl Header {
                 return Ok(header);
             }
             match u32::from_le_bytes(field(&tag, 36)) {
-                BOOLEAN | INTEGER | BIT_SET => drop(
-                    header
-                        .numbers
-                        .insert(name, i64::from_le_bytes(value) as f64),
-                ),
+                BOOLEAN | INTEGER | BIT_SET => {
+                    drop(header.numbers.insert(name, i64::from_le_bytes(value) as f64))
+                }
                 FLOAT => drop(header.numbers.insert(name, f64::from_le_bytes(value))),
                 EMPTY | COLOUR | DATE => {}
                 FLOAT_ARRAY | ANSI_STRING | WIDE_STRING | BLOB => {
@@ -71,23 +69,14 @@ impl Header {
     }
 
     pub(super) fn number(&self, name: &str) -> Option<f64> {
-        self.numbers
-            .get(name)
-            .copied()
-            .filter(|value| value.is_finite())
+        self.numbers.get(name).copied().filter(|value| value.is_finite())
     }
 
     pub(super) fn whole(&self, name: &str) -> Option<u64> {
-        self.number(name)
-            .filter(|&value| value >= 0.0)
-            .map(|value| value as u64)
+        self.number(name).filter(|&value| value >= 0.0).map(|value| value as u64)
     }
 }
 
 fn text(bytes: &[u8]) -> String {
-    bytes
-        .iter()
-        .take_while(|&&byte| byte != 0)
-        .map(|&byte| char::from(byte))
-        .collect()
+    bytes.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte)).collect()
 }

@@ -57,20 +57,13 @@ impl Survey {
 
     /// The whole bins of a period, or more if photons lie beyond them.
     fn bins(&self, layout: &mut Layout) -> usize {
-        let occupied = self
-            .decay
-            .iter()
-            .rposition(|&photons| photons > 0)
-            .map_or(1, |last| last + 1);
+        let occupied =
+            self.decay.iter().rposition(|&photons| photons > 0).map_or(1, |last| last + 1);
         let Some((period, width)) = layout.period_ns.zip(layout.bin_width_ns) else {
             return occupied;
         };
         let in_period = period / width;
-        let late: u64 = self
-            .decay
-            .iter()
-            .skip((in_period - 1e-3).ceil() as usize)
-            .sum();
+        let late: u64 = self.decay.iter().skip((in_period - 1e-3).ceil() as usize).sum();
         if late > 0 {
             layout.notes.push(format!(
                 "{late} photons lie past the laser period; the histogram is extended to hold them."
@@ -93,40 +86,21 @@ pub(crate) fn open(input: Input, selection: &Selection) -> Result<Box<dyn Source
         .or_else(|| positive(1e9 / header.number("TTResult_SyncRate")?));
     layout.bins = survey.bins(&mut layout);
 
-    let detectors = channels::holding_data((0..DETECTORS).collect(), |&detector| {
-        survey.photons[detector] > 0
-    });
-    let photons: Vec<f64> = detectors
-        .iter()
-        .map(|&detector| survey.photons[detector] as f64)
-        .collect();
+    let detectors =
+        channels::holding_data((0..DETECTORS).collect(), |&detector| survey.photons[detector] > 0);
+    let photons: Vec<f64> =
+        detectors.iter().map(|&detector| survey.photons[detector] as f64).collect();
     let picked = channels::pick(&photons, selection.channel, &mut layout)?;
     let detectors: Vec<usize> = picked.iter().map(|&channel| detectors[channel]).collect();
-    let recorded: Vec<u64> = detectors
-        .iter()
-        .map(|&detector| survey.photons[detector])
-        .collect();
-    let scan = Scan::new(
-        &header,
-        &survey.markers,
-        layout.period_ns,
-        &mut layout.notes,
-    )?;
-    let (frames, height, width) = scan
-        .as_ref()
-        .map_or((1, 1, 1), |scan| (scan.frames, scan.height, scan.width));
+    let recorded: Vec<u64> = detectors.iter().map(|&detector| survey.photons[detector]).collect();
+    let scan = Scan::new(&header, &survey.markers, layout.period_ns, &mut layout.notes)?;
+    let (frames, height, width) =
+        scan.as_ref().map_or((1, 1, 1), |scan| (scan.frames, scan.height, scan.width));
     if frames > 1 && !selection.keep_frames {
-        layout
-            .notes
-            .push(format!("The {frames} frames are summed."));
+        layout.notes.push(format!("The {frames} frames are summed."));
     }
     let frames = if selection.keep_frames { frames } else { 1 };
-    layout.set_axes([
-        ('T', frames),
-        ('C', detectors.len()),
-        ('Y', height),
-        ('X', width),
-    ]);
+    layout.set_axes([('T', frames), ('C', detectors.len()), ('Y', height), ('X', width)]);
     check_size(&layout, records.count)?;
 
     let mut channel_of = [None; DETECTORS];
@@ -137,15 +111,10 @@ pub(crate) fn open(input: Input, selection: &Selection) -> Result<Box<dyn Source
     let replay = |visit: &mut dyn FnMut(usize, u16)| {
         let mut hint = 0;
         records.for_each(|event| {
-            if let Event::Photon {
-                time,
-                detector,
-                bin,
-            } = event
+            if let Event::Photon { time, detector, bin } = event
                 && let Some(channel) = channel_of[detector].filter(|_| usize::from(bin) < bins)
-                && let Some((frame, pixel)) = scan
-                    .as_ref()
-                    .map_or(Some((0, 0)), |scan| scan.locate(time, &mut hint))
+                && let Some((frame, pixel)) =
+                    scan.as_ref().map_or(Some((0, 0)), |scan| scan.locate(time, &mut hint))
             {
                 visit(
                     (frame.min(frames - 1) * detectors.len() + channel) * height * width + pixel,

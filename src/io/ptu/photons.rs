@@ -43,11 +43,7 @@ impl PhotonList {
         if starts[0] != 0 || !starts.is_sorted() {
             return Err(corrupt("it changed while it was being read"));
         }
-        Ok(Self {
-            layout,
-            starts,
-            bins,
-        })
+        Ok(Self { layout, starts, bins })
     }
 
     pub(super) fn layout_mut(&mut self) -> &mut Layout {
@@ -79,16 +75,11 @@ impl Source for PhotonList {
     }
 
     fn read(&mut self, pixels: Range<usize>) -> Result<Counts> {
-        Ok(
-            if pixels
-                .clone()
-                .all(|pixel| self.of(pixel).len() <= u16::MAX.into())
-            {
-                Counts::U16(self.histograms(pixels))
-            } else {
-                Counts::U32(self.histograms(pixels))
-            },
-        )
+        Ok(if pixels.clone().all(|pixel| self.of(pixel).len() <= u16::MAX.into()) {
+            Counts::U16(self.histograms(pixels))
+        } else {
+            Counts::U32(self.histograms(pixels))
+        })
     }
 
     fn photon_bins(&self, pixel: usize) -> Option<&[u16]> {

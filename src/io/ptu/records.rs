@@ -20,15 +20,8 @@ enum Encoding {
 /// Times count laser pulses from the start of the measurement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Event {
-    Photon {
-        time: u64,
-        detector: usize,
-        bin: u16,
-    },
-    Marker {
-        time: u64,
-        bits: u8,
-    },
+    Photon { time: u64, detector: usize, bin: u16 },
+    Marker { time: u64, bits: u8 },
     Invalid,
 }
 
@@ -75,44 +68,27 @@ impl Records {
             }
             Some(stated) => stated,
         };
-        input.section(
-            offset,
-            count.saturating_mul(4),
-            &format!("its {count} records"),
-        )?;
+        input.section(offset, count.saturating_mul(4), &format!("its {count} records"))?;
         if present > count {
             notes.push(format!(
                 "{} records beyond the {count} that the header states are ignored.",
                 present - count
             ));
         }
-        Ok(Self {
-            input,
-            offset,
-            encoding,
-            count,
-            instrument,
-        })
+        Ok(Self { input, offset, encoding, count, instrument })
     }
 
     /// How many bins a record can tell apart.
     pub(super) fn bin_range(&self) -> usize {
-        if self.encoding == Encoding::PicoHarp {
-            1 << 12
-        } else {
-            1 << 15
-        }
+        if self.encoding == Encoding::PicoHarp { 1 << 12 } else { 1 << 15 }
     }
 
     pub(super) fn for_each(&self, mut visit: impl FnMut(Event)) -> Result<()> {
         let mut epoch = 0;
         for first in (0..self.count).step_by(BATCH_RECORDS as usize) {
             let length = 4 * BATCH_RECORDS.min(self.count - first);
-            for &record in self
-                .input
-                .bytes(self.offset + 4 * first, length, "the records")?
-                .as_chunks()
-                .0
+            for &record in
+                self.input.bytes(self.offset + 4 * first, length, "the records")?.as_chunks().0
             {
                 if let Some(event) = self.encoding.decode(u32::from_le_bytes(record), &mut epoch) {
                     visit(event);
@@ -127,24 +103,16 @@ impl Encoding {
     /// An overflow is no event; it advances `epoch`.
     fn decode(self, record: u32, epoch: &mut u64) -> Option<Event> {
         if self == Self::PicoHarp {
-            let (time, bin) = (
-                *epoch + u64::from(record & 0xffff),
-                (record >> 16) as u16 & 0xfff,
-            );
+            let (time, bin) = (*epoch + u64::from(record & 0xffff), (record >> 16) as u16 & 0xfff);
             return match record >> 28 {
-                channel @ 1..=4 => Some(Event::Photon {
-                    time,
-                    detector: channel as usize - 1,
-                    bin,
-                }),
+                channel @ 1..=4 => {
+                    Some(Event::Photon { time, detector: channel as usize - 1, bin })
+                }
                 15 if bin == 0 => {
                     *epoch += 1 << 16;
                     None
                 }
-                15 => Some(Event::Marker {
-                    time,
-                    bits: bin as u8 & 0xf,
-                }),
+                15 => Some(Event::Marker { time, bits: bin as u8 & 0xf }),
                 _ => Some(Event::Invalid),
             };
         }
@@ -158,17 +126,10 @@ impl Encoding {
                 bin: (record >> 10) as u16 & 0x7fff,
             }),
             127 => {
-                *epoch += if self == Self::HydraHarp1 {
-                    1024
-                } else {
-                    1024 * pulses.max(1)
-                };
+                *epoch += if self == Self::HydraHarp1 { 1024 } else { 1024 * pulses.max(1) };
                 None
             }
-            special @ 65..=79 => Some(Event::Marker {
-                time,
-                bits: special as u8 & 0xf,
-            }),
+            special @ 65..=79 => Some(Event::Marker { time, bits: special as u8 & 0xf }),
             _ => Some(Event::Invalid),
         }
     }

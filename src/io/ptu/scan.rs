@@ -73,19 +73,13 @@ impl Scan {
             .whole("ImgHdr_Dimensions")
             .filter(|&kind| kind > 0)
             .or(header.whole("Measurement_SubMode"));
-        let (height, width) = match (
-            kind,
-            header.whole("ImgHdr_PixY"),
-            header.whole("ImgHdr_PixX"),
-        ) {
+        let (height, width) = match (kind, header.whole("ImgHdr_PixY"), header.whole("ImgHdr_PixX"))
+        {
             (Some(0 | 1), ..) | (None | Some(2), _, None) => return Ok(None),
             (Some(2), _, Some(width)) => (1, width),
             (_, height, width) => (height.unwrap_or(0), width.unwrap_or(0)),
         };
-        if ![height, width]
-            .iter()
-            .all(|side| (1..=MAX_SIDE).contains(side))
-        {
+        if ![height, width].iter().all(|side| (1..=MAX_SIDE).contains(side)) {
             return Err(corrupt(format!(
                 "its image size is {width} x {height}, and a side must be 1 to {MAX_SIDE}"
             )));
@@ -97,17 +91,9 @@ impl Scan {
             .and_then(|(ms, ns)| positive(ms * 1e6 / ns));
         // A dwell time that is whole in pulses but for the rounding of the period is made whole.
         let dwell = dwell.map(|dwell| {
-            if (dwell.round() - dwell).abs() < 1e-5 * dwell {
-                dwell.round()
-            } else {
-                dwell
-            }
+            if (dwell.round() - dwell).abs() < 1e-5 * dwell { dwell.round() } else { dwell }
         });
-        let lines = find_lines(
-            markers,
-            &masks,
-            dwell.map(|dwell| (dwell * width as f64) as u64),
-        );
+        let lines = find_lines(markers, &masks, dwell.map(|dwell| (dwell * width as f64) as u64));
         if lines.is_empty() {
             notes.push("The header announces a scan, but there are no line markers; all photons form one histogram.".to_owned());
             return Ok(None);
@@ -118,9 +104,7 @@ impl Scan {
             .map(|marker| marker.time)
             .collect();
         frame_times.sort_unstable();
-        let bidirectional = header
-            .number("ImgHdr_BiDirect")
-            .is_some_and(|flag| flag != 0.0);
+        let bidirectional = header.number("ImgHdr_BiDirect").is_some_and(|flag| flag != 0.0);
         let lines = place_lines(&lines, &frame_times, height as usize, bidirectional, notes);
         Ok(Some(Self {
             frames: lines.last().map_or(1, |line| line.frame + 1),
@@ -136,17 +120,10 @@ impl Scan {
     pub(super) fn locate(&self, time: u64, hint: &mut usize) -> Option<(usize, usize)> {
         let holds = |line: &&Line| (line.start..line.stop).contains(&time);
         if self.lines.get(*hint).filter(holds).is_none() {
-            *hint = self
-                .lines
-                .partition_point(|line| line.start <= time)
-                .checked_sub(1)?;
+            *hint = self.lines.partition_point(|line| line.start <= time).checked_sub(1)?;
         }
         let line = self.lines.get(*hint).filter(holds)?;
-        let elapsed = if line.backward {
-            line.stop - 1 - time
-        } else {
-            time - line.start
-        } as f64;
+        let elapsed = if line.backward { line.stop - 1 - time } else { time - line.start } as f64;
         let (duration, width) = ((line.stop - line.start) as f64, self.width as f64);
         let column = match (self.end_phase, self.dwell) {
             (Some(end), _) => {
@@ -164,11 +141,7 @@ impl Scan {
 fn end_phase(header: &Header) -> Option<f64> {
     let share = (positive(header.number("ImgHdr_SinCorrection")?)? / 100.0).min(1.0);
     let is_leica = header.creator.contains("LAS X") || header.creator.contains("Leica");
-    positive(if is_leica {
-        share * FRAC_PI_2
-    } else {
-        share.asin()
-    })
+    positive(if is_leica { share * FRAC_PI_2 } else { share.asin() })
 }
 
 /// Pairs starts with stops. A stop without a start is surplus, and so is a start that another
@@ -176,9 +149,7 @@ fn end_phase(header: &Header) -> Option<f64> {
 fn find_lines(markers: &[Marker], masks: &Masks, stated_duration: Option<u64>) -> Vec<Line> {
     let mut spans: Vec<(u64, Option<u64>)> = Vec::new();
     for marker in markers {
-        let open = spans
-            .last_mut()
-            .filter(|(start, stop)| stop.is_none() && marker.time > *start);
+        let open = spans.last_mut().filter(|(start, stop)| stop.is_none() && marker.time > *start);
         let stopped = open
             .filter(|_| marker.bits & masks.stop != 0)
             .map(|span| span.1 = Some(marker.time))
@@ -188,12 +159,7 @@ fn find_lines(markers: &[Marker], masks: &Masks, stated_duration: Option<u64>) -
         }
     }
     spans.sort_unstable();
-    let measured = median(
-        spans
-            .iter()
-            .filter_map(|&(start, stop)| Some(stop? - start))
-            .collect(),
-    );
+    let measured = median(spans.iter().filter_map(|&(start, stop)| Some(stop? - start)).collect());
     let spacing = median(spans.windows(2).map(|pair| pair[1].0 - pair[0].0).collect());
     let Some(usual) = measured.or(stated_duration).or(spacing) else {
         return Vec::new();
@@ -201,11 +167,7 @@ fn find_lines(markers: &[Marker], masks: &Masks, stated_duration: Option<u64>) -
     let line = |(at, &(start, stop)): (usize, &(u64, Option<u64>))| {
         let next = spans.get(at + 1).map_or(u64::MAX, |span| span.0);
         let stop = stop.unwrap_or(start.saturating_add(usual)).min(next);
-        (stop - start > usual / 2).then_some(Line {
-            start,
-            stop,
-            ..Line::default()
-        })
+        (stop - start > usual / 2).then_some(Line { start, stop, ..Line::default() })
     };
     spans.iter().enumerate().filter_map(line).collect()
 }
@@ -229,23 +191,15 @@ fn place_lines(
     let mut frames: Vec<&[Line]> = if frame_times.is_empty() || height == 1 {
         lines.chunks(height).collect()
     } else {
-        lines
-            .chunk_by(|a, b| markers_before(a) == markers_before(b))
-            .collect()
+        lines.chunk_by(|a, b| markers_before(a) == markers_before(b)).collect()
     };
     let mut tally = BTreeMap::new();
     for frame in &frames {
         *tally.entry(frame.len()).or_insert(0) += frame.len();
     }
-    let usual = tally
-        .into_iter()
-        .max_by_key(|&(_, lines)| lines)
-        .map_or(height, |(length, _)| length);
-    let repeats = if usual.is_multiple_of(height) {
-        usual / height
-    } else {
-        1
-    };
+    let usual =
+        tally.into_iter().max_by_key(|&(_, lines)| lines).map_or(height, |(length, _)| length);
+    let repeats = if usual.is_multiple_of(height) { usual / height } else { 1 };
     if repeats > 1 {
         notes.push(format!("A frame has {usual} lines for {height} rows; each {repeats} successive lines are summed into a row."));
     }
@@ -265,21 +219,13 @@ fn place_lines(
             last.len()
         ));
     }
-    let surplus: usize = frames
-        .iter()
-        .map(|frame| frame.len().saturating_sub(full))
-        .sum();
+    let surplus: usize = frames.iter().map(|frame| frame.len().saturating_sub(full)).sum();
     if surplus > 0 {
-        notes.push(format!(
-            "{surplus} lines beyond the {height} rows of their frame are dropped."
-        ));
+        notes.push(format!("{surplus} lines beyond the {height} rows of their frame are dropped."));
     }
     let short = frames.iter().filter(|frame| frame.len() < full).count();
     if short > 0 {
-        notes.push(format!(
-            "{short} of {} frames end before their last row.",
-            frames.len()
-        ));
+        notes.push(format!("{short} of {} frames end before their last row.", frames.len()));
     }
     let mut placed = Vec::new();
     for (frame, lines) in frames.into_iter().enumerate() {

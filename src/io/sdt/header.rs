@@ -47,18 +47,13 @@ impl Measurement {
         const SCAN_SYNC_OUT: u16 = 10;
         const FIFO_IMAGE: u16 = 13;
         // 65536 does not fit the field, and is stored as 0.
-        let bins = Some(usize::from(u16_at(record, 82)))
-            .filter(|&bins| bins > 0)
-            .unwrap_or(1 << 16);
+        let bins =
+            Some(usize::from(u16_at(record, 82))).filter(|&bins| bins > 0).unwrap_or(1 << 16);
         let range_ns = f32_at(record, 64) * 1e9 / f64::from(u16_at(record, 68));
         let raster = |offset: usize| {
             let [width, height, across, down] =
                 [0, 4, 8, 12].map(|at| u64::from(u32_at(record, offset + at)));
-            Raster {
-                width,
-                height,
-                routing_channels: across.max(1) * down.max(1),
-            }
+            Raster { width, height, routing_channels: across.max(1) * down.max(1) }
         };
         let (scan, image) = (raster(173), raster(309));
         let mode = u16_at(record, 36);
@@ -104,9 +99,7 @@ pub(super) struct Block {
 pub(super) fn read_blocks(input: &Input) -> Result<(Vec<Block>, u32)> {
     let header = input.bytes(0, FILE_HEADER_BYTES, "the SDT header")?;
     if u16_at(&header, 32) == 0x1111 {
-        return Err(corrupt(
-            "its header is marked as not valid, so it was never saved completely",
-        ));
+        return Err(corrupt("its header is marked as not valid, so it was never saved completely"));
     }
     let count = match u16_at(&header, 18) {
         0x7fff => u32_at(&header, 34),
@@ -122,17 +115,10 @@ pub(super) fn read_blocks(input: &Input) -> Result<(Vec<Block>, u32)> {
     let mut at = u64::from(u32_at(&header, 14));
     let mut blocks = Vec::new();
     for index in 0..count {
-        let record = input.bytes(
-            at,
-            BLOCK_HEADER_BYTES,
-            &format!("the header of block {index}"),
-        )?;
+        let record =
+            input.bytes(at, BLOCK_HEADER_BYTES, &format!("the header of block {index}"))?;
         let high = |byte: usize| {
-            if long_offsets {
-                u64::from(record[byte]) << 32
-            } else {
-                0
-            }
+            if long_offsets { u64::from(record[byte]) << 32 } else { 0 }
         };
         let offset = high(0) | u64::from(u32_at(&record, 2));
         let next = high(1) | u64::from(u32_at(&record, 6));
@@ -147,11 +133,7 @@ pub(super) fn read_blocks(input: &Input) -> Result<(Vec<Block>, u32)> {
             blocks.push(Block {
                 index,
                 offset,
-                end: if is_last {
-                    input.length().max(offset)
-                } else {
-                    next
-                },
+                end: if is_last { input.length().max(offset) } else { next },
                 length: u32_at(&record, 18).into(),
                 compressed: kind & 0x5000 != 0,
                 is_image,
@@ -180,18 +162,14 @@ fn number(kind: u16, index: u32) -> Result<Number> {
         0x000 => Ok(Number::U16),
         0x100 => Ok(Number::U32),
         0x200 => Ok(Number::F64),
-        _ => Err(corrupt(format!(
-            "block {index} has the unknown type {kind:#x}"
-        ))),
+        _ => Err(corrupt(format!("block {index} has the unknown type {kind:#x}"))),
     }
 }
 
 fn read_description(input: &Input, header: &[u8], number: u16) -> Result<Vec<u8>> {
     let length = u64::from(u16_at(header, 30));
     if number >= u16_at(header, 28) || length < LEAST_DESCRIPTION_BYTES {
-        return Err(corrupt(format!(
-            "measurement description {number} is missing"
-        )));
+        return Err(corrupt(format!("measurement description {number} is missing")));
     }
     let offset = u64::from(u32_at(header, 24)) + u64::from(number) * length;
     input.bytes(offset, length.min(512), "the measurement description")

@@ -41,10 +41,7 @@ struct Plane {
 }
 
 pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
-    let mut layout = Layout {
-        format: "Becker & Hickl SDT".to_owned(),
-        ..Layout::default()
-    };
+    let mut layout = Layout { format: "Becker & Hickl SDT".to_owned(), ..Layout::default() };
     let planes = channels::holding_data(find_planes(&input, &mut layout.notes)?, |plane| {
         plane.photons != 0.0
     });
@@ -52,11 +49,8 @@ pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
     if planes.iter().any(|plane| plane.shape != planes[0].shape)
         && !matches!(channel, Channel::Index(_))
     {
-        let shapes: Vec<_> = planes
-            .iter()
-            .take(16)
-            .map(|plane| format!("{:?}", plane.shape))
-            .collect();
+        let shapes: Vec<_> =
+            planes.iter().take(16).map(|plane| format!("{:?}", plane.shape)).collect();
         layout.notes.push(format!(
             "The channels differ in shape ({}), so one is read at a time.",
             shapes.join(", ")
@@ -69,10 +63,7 @@ pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
         .map(|&at| planes[at].clone())
         .collect();
     channels::set_bin_widths(
-        planes
-            .iter()
-            .map(|plane| plane.block.measurement.bin_width_ns)
-            .collect(),
+        planes.iter().map(|plane| plane.block.measurement.bin_width_ns).collect(),
         &mut layout,
     );
     layout.period_ns = common_period(&planes);
@@ -86,24 +77,15 @@ pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
     let [height, width, bins] = planes[0].shape;
     let shape = [planes.len(), height, width, bins];
     let arrangement = Arrangement::in_stored_order(&['C', 'Y', 'X', 'H']).squeezed(&shape);
-    let store = PlaneStore {
-        input,
-        planes,
-        shape,
-        cursor: None,
-    };
+    let store = PlaneStore { input, planes, shape, cursor: None };
     ArraySource::new(Box::new(store), arrangement, Channel::All, layout)
 }
 
 /// Two cards on one laser count slightly different rates.
 fn common_period(planes: &[Plane]) -> Option<f64> {
-    let mut periods = planes
-        .iter()
-        .filter_map(|plane| plane.block.measurement.period_ns);
+    let mut periods = planes.iter().filter_map(|plane| plane.block.measurement.period_ns);
     let first = periods.next()?;
-    periods
-        .all(|period| (period / first - 1.0).abs() < 1e-3)
-        .then_some(first)
+    periods.all(|period| (period / first - 1.0).abs() < 1e-3).then_some(first)
 }
 
 fn find_planes(input: &Input, notes: &mut Vec<String>) -> Result<Vec<Plane>> {
@@ -177,11 +159,7 @@ fn geometry(block: &Block, length: u64) -> Result<Geometry> {
         .find(exact)
         .or_else(|| rasters.iter().find(repeated))
     {
-        Some(raster) => (
-            curves / (raster.width * raster.height),
-            raster.height,
-            raster.width,
-        ),
+        Some(raster) => (curves / (raster.width * raster.height), raster.height, raster.width),
         None if curves > 1 && length != block.length => {
             return Err(corrupt(format!(
                 "block {} states two lengths, {} and {length} bytes",
@@ -202,17 +180,11 @@ fn geometry(block: &Block, length: u64) -> Result<Geometry> {
         }
     };
     if planes > MAX_ROUTING_CHANNELS * MAX_ROUTING_CHANNELS {
-        return Err(corrupt(format!(
-            "block {} claims {planes} routing channels",
-            block.index
-        )));
+        return Err(corrupt(format!("block {} claims {planes} routing channels", block.index)));
     }
     let shape = [height as usize, width as usize, bins];
     limits::check_histograms(&shape[..2], bins)?;
-    Ok(Geometry {
-        planes: planes as usize,
-        shape,
-    })
+    Ok(Geometry { planes: planes as usize, shape })
 }
 
 /// The photons of each plane of a block. This also proves the block sound before any long work.
@@ -256,12 +228,7 @@ struct PlaneStore {
 
 impl PlaneStore {
     fn read_curves(&mut self, plane: usize, first: usize, count: usize) -> Result<Counts> {
-        let Plane {
-            block,
-            payload,
-            start,
-            ..
-        } = &self.planes[plane];
+        let Plane { block, payload, start, .. } = &self.planes[plane];
         let curve_bytes = (self.shape[3] * block.number.size()) as u64;
         let start = start + first as u64 * curve_bytes;
         let mut stream = match self.cursor.take() {
@@ -285,12 +252,7 @@ impl Store for PlaneStore {
     }
 
     fn item_bytes(&self) -> usize {
-        self.planes
-            .iter()
-            .map(|plane| plane.block.number)
-            .map(Number::size)
-            .max()
-            .unwrap_or(1)
+        self.planes.iter().map(|plane| plane.block.number).map(Number::size).max().unwrap_or(1)
     }
 
     /// Asking for the cache spares overlapping reads from inflating a block from its start again.

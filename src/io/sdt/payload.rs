@@ -40,11 +40,7 @@ impl Payload {
         if payload.offset + payload.stored > block.end {
             return Err(corrupt(format!("{what} runs into the next")));
         }
-        let ratio = if payload.deflated {
-            MAX_DEFLATE_RATIO
-        } else {
-            1
-        };
+        let ratio = if payload.deflated { MAX_DEFLATE_RATIO } else { 1 };
         if payload.length > payload.stored.saturating_mul(ratio) {
             return Err(corrupt(format!(
                 "{what} claims {} bytes, more than its {} can hold",
@@ -64,17 +60,11 @@ impl Payload {
         let short = |at| u64::from(u16::from_le_bytes(field(&header, at)));
         let long = |at| u32::from_le_bytes(field(&header, at));
         if !header.starts_with(b"PK\x03\x04") || !matches!(short(8), 0 | 8) {
-            return Err(corrupt(format!(
-                "{what} is marked as compressed, but is no zip archive"
-            )));
+            return Err(corrupt(format!("{what} is marked as compressed, but is no zip archive")));
         }
         // A streaming writer puts the sizes and the checksum after the data instead.
         let streamed = short(6) & 8 != 0;
-        let size = |at| {
-            Some(long(at))
-                .filter(|&size| !streamed && size != u32::MAX)
-                .map(u64::from)
-        };
+        let size = |at| Some(long(at)).filter(|&size| !streamed && size != u32::MAX).map(u64::from);
         let offset = block.offset + ZIP_HEADER_BYTES + short(26) + short(28);
         Ok(Self {
             offset,
@@ -89,16 +79,10 @@ impl Payload {
     pub(super) fn stream(&self, input: &Input, start: u64) -> Result<Stream> {
         if !self.deflated {
             let bytes = input.section(self.offset + start, self.length - start, "a block")?;
-            return Ok(Stream {
-                bytes: Box::new(bytes),
-                at: start,
-            });
+            return Ok(Stream { bytes: Box::new(bytes), at: start });
         }
         let bytes = DeflateDecoder::new(input.section(self.offset, self.stored, "a block")?);
-        let mut stream = Stream {
-            bytes: Box::new(bytes),
-            at: 0,
-        };
+        let mut stream = Stream { bytes: Box::new(bytes), at: 0 };
         stream.skip_to(start)?;
         Ok(stream)
     }

@@ -16,46 +16,27 @@ use crate::io::values::{concat, narrow};
 use crate::io::{CurveChannel, CurveRole, describe, read_curve, split_spec};
 
 fn variant(name: &str) -> Selection {
-    Selection {
-        dataset: Some(name.to_owned()),
-        ..Selection::default()
-    }
+    Selection { dataset: Some(name.to_owned()), ..Selection::default() }
 }
 
 #[test]
 fn every_tiff_and_npy_fixture_is_the_same_stack() {
-    let files: Vec<_> = ["tiff", "npy"]
-        .iter()
-        .flat_map(|folder| fixture(folder).read_dir().unwrap())
-        .collect();
+    let files: Vec<_> =
+        ["tiff", "npy"].iter().flat_map(|folder| fixture(folder).read_dir().unwrap()).collect();
     assert_eq!(files.len(), 16);
     for file in files {
         let path = file.unwrap().path();
         assert_is_stack(&path, &Selection::default());
-        let part = open(&path, &Selection::default())
-            .unwrap()
-            .read(3..12)
-            .unwrap();
+        let part = open(&path, &Selection::default()).unwrap().read(3..12).unwrap();
         assert_eq!(to_f64(&part), stack()[3 * 16..12 * 16]);
     }
 }
 
 #[test]
 fn a_tiff_has_a_bin_width_only_if_it_states_one() {
-    let width = |name| {
-        load(fixture(name), &Selection::default())
-            .unwrap()
-            .0
-            .bin_width_ns
-    };
-    assert_eq!(
-        (width("tiff/ome_t.tif"), width("tiff/imagej.tif")),
-        (Some(0.5), None)
-    );
-    assert_refused(
-        load(fixture("labels/labels_16.tif"), &Selection::default()),
-        &["single image"],
-    );
+    let width = |name| load(fixture(name), &Selection::default()).unwrap().0.bin_width_ns;
+    assert_eq!((width("tiff/ome_t.tif"), width("tiff/imagej.tif")), (Some(0.5), None));
+    assert_refused(load(fixture("labels/labels_16.tif"), &Selection::default()), &["single image"]);
 }
 
 #[test]
@@ -69,10 +50,7 @@ fn every_hdf5_variant_is_the_same_stack() {
     assert_eq!(datasets.len(), 17);
     for dataset in datasets {
         let layout = assert_is_stack(&path, &variant(&dataset.name()));
-        assert_eq!(
-            (layout.bin_width_ns, layout.period_ns),
-            (Some(0.5), Some(12.5))
-        );
+        assert_eq!((layout.bin_width_ns, layout.period_ns), (Some(0.5), Some(12.5)));
     }
 }
 
@@ -88,23 +66,11 @@ fn xarray_coordinates_give_the_time_base() {
 #[test]
 fn matlab_axes_are_turned_back() {
     let path = fixture("hdf5/matlab.mat");
-    assert_eq!(
-        assert_is_stack(&path, &Selection::default()).bin_width_ns,
-        Some(0.5)
-    );
-    let with_axes = |axes: &str| Selection {
-        axes: Some(axes.to_owned()),
-        ..Selection::default()
-    };
+    assert_eq!(assert_is_stack(&path, &Selection::default()).bin_width_ns, Some(0.5));
+    let with_axes = |axes: &str| Selection { axes: Some(axes.to_owned()), ..Selection::default() };
     assert_is_stack(&path, &with_axes("HXY"));
-    assert_noted(
-        &load(&path, &with_axes("YXH")).unwrap().0.notes,
-        "reverse of MATLAB's",
-    );
-    assert_refused(
-        load(&path, &with_axes("XH")),
-        &["names 2 axes", "[16, 5, 3]"],
-    );
+    assert_noted(&load(&path, &with_axes("YXH")).unwrap().0.notes, "reverse of MATLAB's");
+    assert_refused(load(&path, &with_axes("XH")), &["names 2 axes", "[16, 5, 3]"]);
     assert_refused(load(&path, &with_axes("ZYX")), &["no histogram axis"]);
 }
 
@@ -136,29 +102,17 @@ fn hdf5_faults_are_named() {
 #[test]
 fn curves_come_from_the_named_dataset_or_the_files_own() {
     let path = fixture("hdf5/matlab.mat").display().to_string();
-    let read = |spec: &str| {
-        read_curve(spec, CurveRole::Irf, CurveChannel::Follow(3))
-            .unwrap()
-            .values
-    };
+    let read =
+        |spec: &str| read_curve(spec, CurveRole::Irf, CurveChannel::Follow(3)).unwrap().values;
     assert_eq!(read(&path), DECAY.map(f64::from));
-    assert_eq!(
-        read(&format!("{path}:/cube")),
-        DECAY.map(|count| f64::from(120 * count))
-    );
-    assert_refused(
-        read_curve(&path, CurveRole::Irf, CurveChannel::Explicit(1)),
-        &["no channel 1"],
-    );
+    assert_eq!(read(&format!("{path}:/cube")), DECAY.map(|count| f64::from(120 * count)));
+    assert_refused(read_curve(&path, CurveRole::Irf, CurveChannel::Explicit(1)), &["no channel 1"]);
 }
 
 #[test]
 fn a_drive_letter_is_no_dataset() {
     assert_eq!(split_spec("C:/day/irf.h5"), ("C:/day/irf.h5".into(), None));
-    assert_eq!(
-        split_spec("C:/irf.h5:/a/b"),
-        ("C:/irf.h5".into(), Some("/a/b".into()))
-    );
+    assert_eq!(split_spec("C:/irf.h5:/a/b"), ("C:/irf.h5".into(), Some("/a/b".into())));
     assert_eq!(split_spec("12:30.sdt"), ("12:30.sdt".into(), None));
 }
 
@@ -170,15 +124,8 @@ fn narrowing_and_joining_lose_nothing() {
     for value in [0.5, -1.0, 4294967296.0] {
         assert_eq!(narrowed(&[value]), Counts::F64(vec![value]));
     }
-    let pieces = [
-        Counts::U8(vec![1]),
-        Counts::U32(vec![70_000]),
-        Counts::U16(vec![2]),
-    ];
-    assert_eq!(
-        concat(pieces.map(Ok)).unwrap(),
-        Counts::U32(vec![1, 70_000, 2])
-    );
+    let pieces = [Counts::U8(vec![1]), Counts::U32(vec![70_000]), Counts::U16(vec![2])];
+    assert_eq!(concat(pieces.map(Ok)).unwrap(), Counts::U32(vec![1, 70_000, 2]));
 }
 
 #[test]
@@ -190,19 +137,10 @@ fn rebinning_sums_without_overflow() {
         bin_width_ns: Some(0.1),
         ..Layout::default()
     };
-    let mut fine = InMemory::new(
-        Counts::U16(vec![60_000, 60_000, 1, 2, 9, 3, 4, 5, 6, 9]),
-        layout,
-    )
-    .unwrap();
-    fine.irf = Some(Curve {
-        values: vec![1.0; 5],
-        ..Curve::default()
-    });
-    fine.dnl = Some(Curve {
-        values: vec![1.0, 2.0, 1.0, 1.0, 7.0],
-        ..Curve::default()
-    });
+    let mut fine =
+        InMemory::new(Counts::U16(vec![60_000, 60_000, 1, 2, 9, 3, 4, 5, 6, 9]), layout).unwrap();
+    fine.irf = Some(Curve { values: vec![1.0; 5], ..Curve::default() });
+    fine.dnl = Some(Curve { values: vec![1.0, 2.0, 1.0, 1.0, 7.0], ..Curve::default() });
     let mut coarse = Rebinned::new(Box::new(fine), 2).unwrap();
     assert_eq!(values(&mut coarse).unwrap(), [120_000.0, 3.0, 7.0, 11.0]);
     assert_eq!(coarse.layout().bin_width_ns, Some(0.2));
@@ -240,13 +178,9 @@ impl Store for Numbered {
             .flatten()
             .zip(region)
             .map(|(grain, range)| range.end.div_ceil(*grain) - range.start / grain);
-        self.chunks_decoded
-            .fetch_add(touched.product(), Ordering::Relaxed);
+        self.chunks_decoded.fetch_add(touched.product(), Ordering::Relaxed);
         Ok(Counts::U32(
-            offsets(region, &strides(&self.shape))
-                .into_iter()
-                .map(|at| at as u32)
-                .collect(),
+            offsets(region, &strides(&self.shape)).into_iter().map(|at| at as u32).collect(),
         ))
     }
 }
@@ -261,17 +195,10 @@ fn a_pass_decodes_each_chunk_once() {
         chunks_decoded: chunks_decoded.clone(),
     };
     let arrangement = Arrangement::in_stored_order(&['H', 'Y', 'X']);
-    let mut source = ArraySource::new(
-        Box::new(store),
-        arrangement,
-        Channel::All,
-        Layout::default(),
-    )
-    .unwrap();
+    let mut source =
+        ArraySource::new(Box::new(store), arrangement, Channel::All, Layout::default()).unwrap();
     for start in (0_usize..2048).step_by(50) {
-        source
-            .read(start.saturating_sub(64)..2048.min(start + 50))
-            .unwrap();
+        source.read(start.saturating_sub(64)..2048.min(start + 50)).unwrap();
     }
     assert_eq!(chunks_decoded.load(Ordering::Relaxed), 4 * 8 * 4);
 }

@@ -22,11 +22,7 @@ static BINARY_SAMPLES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
         Sdt::image(ZIPPED_IMAGE).bytes(),
         Ptu::new(GENERIC, &[]).rows(&[0, 1, 2]).bytes(),
     ];
-    fixtures
-        .map(|name| std::fs::read(fixture(name)).unwrap())
-        .into_iter()
-        .chain(built)
-        .collect()
+    fixtures.map(|name| std::fs::read(fixture(name)).unwrap()).into_iter().chain(built).collect()
 });
 
 fn assert_consistent(bytes: &[u8]) {
@@ -37,12 +33,9 @@ fn assert_consistent(bytes: &[u8]) {
     };
     match open(file.path(), &Selection::default()).and_then(read) {
         Ok((length, expected)) => assert_eq!(length, expected),
-        Err(error) => assert!(
-            error
-                .to_string()
-                .starts_with(&file.path().display().to_string()),
-            "{error}"
-        ),
+        Err(error) => {
+            assert!(error.to_string().starts_with(&file.path().display().to_string()), "{error}")
+        }
     }
 }
 
@@ -56,10 +49,7 @@ fn a_truncated_file_is_refused_unless_nothing_that_matters_is_lost() {
             }
         }
     }
-    assert_refused(
-        load(file_of(&hdf5[..hdf5.len() / 2]), &Selection::default()),
-        &["truncated"],
-    );
+    assert_refused(load(file_of(&hdf5[..hdf5.len() / 2]), &Selection::default()), &["truncated"]);
 }
 
 #[test]

@@ -13,20 +13,12 @@ fn instrument(name: &str) -> PathBuf {
 }
 
 fn numbers(value: &Value) -> Vec<f64> {
-    value
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|entry| entry.as_f64().unwrap())
-        .collect()
+    value.as_array().unwrap().iter().map(|entry| entry.as_f64().unwrap()).collect()
 }
 
 fn intensities(name: &str, wanted: Channel) -> Vec<f64> {
     let (layout, values) = load(instrument(name), &channel(wanted)).unwrap();
-    values
-        .chunks(layout.bins)
-        .map(|histogram| histogram.iter().sum())
-        .collect()
+    values.chunks(layout.bins).map(|histogram| histogram.iter().sum()).collect()
 }
 
 /// The length of each axis that is longer than 1, sorted by letter.
@@ -41,11 +33,12 @@ fn check_shape(name: &str, found: &Description, truth: &Value) {
         "block" | "curve" => 'C',
         axis => axis.chars().next().unwrap(),
     };
-    let stated = truth["axes"].as_array().unwrap().iter().map(letter).zip(
-        numbers(&truth["shape"])
-            .into_iter()
-            .map(|length| length as usize),
-    );
+    let stated = truth["axes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(letter)
+        .zip(numbers(&truth["shape"]).into_iter().map(|length| length as usize));
     let summed = |axis: &(char, usize)| axis.0 == 'T' && name.starts_with("ptu");
     assert_eq!(
         lengths(found.axes.chars().zip(found.shape.clone())),
@@ -63,10 +56,7 @@ fn check_channels(name: &str, found: &Description, truth: &Value) {
             _ if name.contains("tri2") => None,
             // The manifest has none, but the annotation states a step of 1 ps.
             _ if name.contains("modulo") => Some(0.001),
-            _ => truth["bin_width_ns"]
-                .get(at)
-                .unwrap_or(&truth["bin_width_ns"])
-                .as_f64(),
+            _ => truth["bin_width_ns"].get(at).unwrap_or(&truth["bin_width_ns"]).as_f64(),
         };
         assert_close(channel.bin_width_ns, width);
         // The manifest's reader makes no image of this file, and counts every record.
@@ -74,16 +64,8 @@ fn check_channels(name: &str, found: &Description, truth: &Value) {
             assert_eq!(channel.recorded_photons, Some(totals[at] as u64));
             continue;
         }
-        assert!(
-            (channel.photons.0 - totals[at]).abs() < 1e-6,
-            "{name}: {}",
-            channel.photons
-        );
-        assert_eq!(
-            channel.peak_bin as f64,
-            numbers(&truth["peak_bin_per_channel"])[at],
-            "{name}"
-        );
+        assert!((channel.photons.0 - totals[at]).abs() < 1e-6, "{name}: {}", channel.photons);
+        assert_eq!(channel.peak_bin as f64, numbers(&truth["peak_bin_per_channel"])[at], "{name}");
     }
     if let Some(brightest) = truth.get("brightest_pixel") {
         let pixel = found.channels[0].brightest_pixel.as_ref().unwrap();
@@ -91,11 +73,7 @@ fn check_channels(name: &str, found: &Description, truth: &Value) {
         let [y, x] = *pixel.index.last_chunk().unwrap();
         // The manifest sums this file's two equal time points.
         let frames = if name.contains("modulo") { 2.0 } else { 1.0 };
-        assert_eq!(
-            [y as f64, x as f64, frames * pixel.photons.0],
-            stated,
-            "{name}"
-        );
+        assert_eq!([y as f64, x as f64, frames * pixel.photons.0], stated, "{name}");
     }
 }
 
@@ -123,18 +101,12 @@ fn every_file_matches_the_manifest() {
 #[test]
 #[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
 fn a_ptu_image_is_within_one_photon_of_symphotime() {
-    let theirs = read_labels(
-        instrument("peer/mtfp1_symphotime_counts.tif")
-            .to_str()
-            .unwrap(),
-    )
-    .unwrap();
+    let theirs =
+        read_labels(instrument("peer/mtfp1_symphotime_counts.tif").to_str().unwrap()).unwrap();
     let ours = intensities("ptu/mtfp1_picoharp.ptu", Channel::All);
     assert_eq!(ours.len(), theirs.values.len());
     assert!(
-        ours.iter()
-            .zip(&theirs.values)
-            .all(|(ours, &theirs)| (ours - theirs as f64).abs() <= 1.0)
+        ours.iter().zip(&theirs.values).all(|(ours, &theirs)| (ours - theirs as f64).abs() <= 1.0)
     );
 }
 
@@ -142,14 +114,9 @@ fn a_ptu_image_is_within_one_photon_of_symphotime() {
 #[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
 fn an_imagej_mask_selects_the_photons_that_its_authors_count() {
     let mask = read_labels(instrument("peer/vf21_roi.tif").to_str().unwrap()).unwrap();
-    let pixels = intensities("sdt/vf21_0mv.sdt", Channel::Main)
-        .into_iter()
-        .zip(mask.values);
+    let pixels = intensities("sdt/vf21_0mv.sdt", Channel::Main).into_iter().zip(mask.values);
     assert_eq!(
-        pixels
-            .filter(|&(_, label)| label != 0)
-            .map(|(photons, _)| photons)
-            .sum::<f64>(),
+        pixels.filter(|&(_, label)| label != 0).map(|(photons, _)| photons).sum::<f64>(),
         339_500.0
     );
 }

@@ -18,11 +18,7 @@ fn labels_keep_their_values_and_masks_their_outline() {
         let name = entry.unwrap().file_name().into_string().unwrap();
         let image = read(&format!("labels/{name}"));
         if name.starts_with("labels") {
-            assert_eq!(
-                (image.shape, image.values),
-                (vec![3, 5], labels()),
-                "{name}"
-            );
+            assert_eq!((image.shape, image.values), (vec![3, 5], labels()), "{name}");
             counted[0] += 1;
         } else if name.starts_with("mask") {
             assert_eq!(image.rounded, name == "mask_float.tif");
@@ -39,19 +35,13 @@ fn labels_keep_their_values_and_masks_their_outline() {
 
 #[test]
 fn each_colour_is_a_label() {
-    assert_eq!(
-        read("labels/mask_rgba.png").values[..4],
-        [0, 0xff_0000, 0xff, 0xff_ffff]
-    );
+    assert_eq!(read("labels/mask_rgba.png").values[..4], [0, 0xff_0000, 0xff, 0xff_ffff]);
 }
 
 #[test]
 fn stacks_and_matlab_masks_keep_their_orientation() {
     let stack = read("labels/stack.tif");
-    assert_eq!(
-        (stack.shape, stack.values),
-        (vec![2, 3, 5], labels().repeat(2))
-    );
+    assert_eq!((stack.shape, stack.values), (vec![2, 3, 5], labels().repeat(2)));
     let matlab = read("hdf5/matlab.mat");
     assert_eq!((matlab.shape, matlab.values), (vec![3, 5], labels()));
 }

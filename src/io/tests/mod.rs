@@ -24,15 +24,11 @@ const DECAY: [u16; 16] = [0, 0, 12, 8, 6, 4, 3, 2, 1, 1, 1, 0, 0, 0, 0, 1];
 
 /// 3 rows of 5 pixels that all differ, so that a transposed or mirrored image shows.
 fn stack() -> Vec<f64> {
-    (1..=15)
-        .flat_map(|scale| DECAY.map(|count| f64::from(scale * count)))
-        .collect()
+    (1..=15).flat_map(|scale| DECAY.map(|count| f64::from(scale * count))).collect()
 }
 
 fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/data")
-        .join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data").join(name)
 }
 
 fn file_of(bytes: impl AsRef<[u8]>) -> NamedTempFile {
@@ -42,10 +38,7 @@ fn file_of(bytes: impl AsRef<[u8]>) -> NamedTempFile {
 }
 
 fn channel(channel: Channel) -> Selection {
-    Selection {
-        channel,
-        ..Selection::default()
-    }
+    Selection { channel, ..Selection::default() }
 }
 
 fn values(source: &mut dyn Source) -> Result<Vec<f64>> {
@@ -72,37 +65,23 @@ fn assert_is_stack(path: impl AsRef<Path>, selection: &Selection) -> Layout {
 
 #[track_caller]
 fn assert_refused<T>(result: Result<T>, words: &[&str]) {
-    let Err(error) = result else {
-        panic!("expected an error with {words:?}")
-    };
+    let Err(error) = result else { panic!("expected an error with {words:?}") };
     let message = error.to_string();
-    assert!(
-        words.iter().all(|word| message.contains(word)),
-        "{message:?} lacks one of {words:?}"
-    );
+    assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
 }
 
 #[track_caller]
 fn assert_noted(notes: &[String], words: &str) {
-    assert!(
-        notes.iter().any(|note| note.contains(words)),
-        "{notes:?} lacks {words:?}"
-    );
+    assert!(notes.iter().any(|note| note.contains(words)), "{notes:?} lacks {words:?}");
 }
 
 #[track_caller]
 fn assert_close(value: Option<f64>, expected: Option<f64>) {
-    let close = value
-        .zip(expected)
-        .map_or(value == expected, |(a, b)| (a - b).abs() <= 1e-6 * b.abs());
+    let close =
+        value.zip(expected).map_or(value == expected, |(a, b)| (a - b).abs() <= 1e-6 * b.abs());
     assert!(close, "{value:?} is not {expected:?}");
 }
 
 fn seeded(cases: u32) -> Config {
-    Config {
-        cases,
-        rng_seed: RngSeed::Fixed(2017),
-        failure_persistence: None,
-        ..Config::default()
-    }
+    Config { cases, rng_seed: RngSeed::Fixed(2017), failure_persistence: None, ..Config::default() }
 }

@@ -29,21 +29,11 @@ impl Ptu {
             ("ImgHdr_LineStop", 2),
             ("ImgHdr_Frame", 3),
         ];
-        Self {
-            kind,
-            tags: [&tags, overrides].concat(),
-            records: Vec::new(),
-            epoch: 0,
-            time: 0,
-        }
+        Self { kind, tags: [&tags, overrides].concat(), records: Vec::new(), epoch: 0, time: 0 }
     }
 
     fn push(&mut self, record: u32) {
-        let wrap = if self.kind == PICOHARP {
-            1 << 16
-        } else {
-            1 << 10
-        };
+        let wrap = if self.kind == PICOHARP { 1 << 16 } else { 1 << 10 };
         while self.time - self.epoch >= wrap {
             let (overflow, count) = match self.kind {
                 PICOHARP => (15 << 28, 1),
@@ -69,11 +59,7 @@ impl Ptu {
     }
 
     fn marker(&mut self, bits: u32) -> &mut Self {
-        self.push(if self.kind == PICOHARP {
-            15 << 28 | bits << 16
-        } else {
-            (64 | bits) << 25
-        });
+        self.push(if self.kind == PICOHARP { 15 << 28 | bits << 16 } else { (64 | bits) << 25 });
         self
     }
 
@@ -100,13 +86,7 @@ impl Ptu {
 
     pub(super) fn bytes(&self) -> Vec<u8> {
         let tag = |name: &str, kind: u32, value: [u8; 8]| {
-            [
-                format!("{name:\0<32}").as_bytes(),
-                &[0xff; 4],
-                &kind.to_le_bytes(),
-                &value,
-            ]
-            .concat()
+            [format!("{name:\0<32}").as_bytes(), &[0xff; 4], &kind.to_le_bytes(), &value].concat()
         };
         let mut file = b"PQTTTR\0\x001.0.00\0\0".to_vec();
         let stated = [
@@ -116,10 +96,9 @@ impl Ptu {
         for (name, value) in stated.iter().chain(&self.tags) {
             file.extend(tag(name, 0x1000_0008, value.to_le_bytes()));
         }
-        for (name, value) in [
-            ("MeasDesc_Resolution", 5e-10_f64),
-            ("MeasDesc_GlobalResolution", 8e-9),
-        ] {
+        for (name, value) in
+            [("MeasDesc_Resolution", 5e-10_f64), ("MeasDesc_GlobalResolution", 8e-9)]
+        {
             file.extend(tag(name, 0x2000_0008, value.to_le_bytes()));
         }
         file.extend(tag("Header_End", 0xffff_0008, [0; 8]));
@@ -134,35 +113,16 @@ impl Ptu {
     #[track_caller]
     fn assert_stacks(&self, times: f64) -> Layout {
         let (layout, values) = self.load().unwrap();
-        assert_eq!(
-            (layout.axes.as_str(), layout.shape.as_slice()),
-            ("YX", [3, 5].as_slice())
-        );
-        assert_eq!(
-            values,
-            stack()
-                .iter()
-                .map(|value| value * times)
-                .collect::<Vec<_>>()
-        );
+        assert_eq!((layout.axes.as_str(), layout.shape.as_slice()), ("YX", [3, 5].as_slice()));
+        assert_eq!(values, stack().iter().map(|value| value * times).collect::<Vec<_>>());
         layout
     }
 }
 
 #[test]
 fn every_record_type_gives_the_same_image() {
-    for kind in [
-        PICOHARP,
-        HYDRAHARP_1,
-        0x0101_0304,
-        0x0001_0305,
-        0x0001_0306,
-        GENERIC,
-    ] {
-        let layout = Ptu::new(kind, &[])
-            .rows(&[0, 1, 2])
-            .marker(FRAME)
-            .assert_stacks(1.0);
+    for kind in [PICOHARP, HYDRAHARP_1, 0x0101_0304, 0x0001_0305, 0x0001_0306, GENERIC] {
+        let layout = Ptu::new(kind, &[]).rows(&[0, 1, 2]).marker(FRAME).assert_stacks(1.0);
         assert_close(layout.bin_width_ns, Some(0.5));
         assert_close(layout.period_ns, Some(8.0));
         assert_noted(&layout.notes, "3 of 4683 photons");
@@ -180,14 +140,9 @@ fn frames_are_summed_or_kept_with_or_without_markers() {
             .rows(&[0, 1, 2])
             .marker(frame)
             .assert_stacks(2.0);
-        let (layout, values) = load(
-            file_of(ptu.bytes()),
-            &Selection {
-                keep_frames: true,
-                ..Selection::default()
-            },
-        )
-        .unwrap();
+        let (layout, values) =
+            load(file_of(ptu.bytes()), &Selection { keep_frames: true, ..Selection::default() })
+                .unwrap();
         assert_eq!((layout.axes.as_str(), values), ("TYX", stack().repeat(2)));
     }
 }
@@ -196,10 +151,7 @@ fn frames_are_summed_or_kept_with_or_without_markers() {
 fn bidirectional_lines_are_mirrored_in_each_frame() {
     let mut ptu = Ptu::new(GENERIC, &[("ImgHdr_BiDirect", 1)]);
     for _ in 0..2 {
-        ptu.line(0, false)
-            .line(1, true)
-            .line(2, false)
-            .marker(FRAME);
+        ptu.line(0, false).line(1, true).line(2, false).marker(FRAME);
     }
     ptu.assert_stacks(2.0);
 }
@@ -223,12 +175,7 @@ fn surplus_markers_and_lines_do_not_shift_the_image() {
         .marker(START)
         .assert_stacks(1.0);
     assert_noted(
-        &new()
-            .rows(&[2])
-            .marker(FRAME)
-            .rows(&[0, 1, 2])
-            .assert_stacks(1.0)
-            .notes,
+        &new().rows(&[2]).marker(FRAME).rows(&[0, 1, 2]).assert_stacks(1.0).notes,
         "incomplete frame",
     );
 }
@@ -236,11 +183,8 @@ fn surplus_markers_and_lines_do_not_shift_the_image() {
 #[test]
 fn an_incomplete_last_frame_is_dropped_unless_it_is_the_only_one() {
     for frame in [FRAME, 8] {
-        let layout = Ptu::new(GENERIC, &[])
-            .rows(&[0, 1, 2])
-            .marker(frame)
-            .rows(&[0])
-            .assert_stacks(1.0);
+        let layout =
+            Ptu::new(GENERIC, &[]).rows(&[0, 1, 2]).marker(frame).rows(&[0]).assert_stacks(1.0);
         assert_noted(&layout.notes, "only 1 of 3 lines");
     }
     let (_, values) = Ptu::new(GENERIC, &[]).rows(&[0]).load().unwrap();
@@ -249,15 +193,8 @@ fn an_incomplete_last_frame_is_dropped_unless_it_is_the_only_one() {
 
 #[test]
 fn repeated_lines_and_markers_numbered_from_zero_are_understood() {
-    let tags = [
-        ("ImgHdr_LineStart", 0),
-        ("ImgHdr_LineStop", 1),
-        ("ImgHdr_Frame", 2),
-    ];
-    Ptu::new(GENERIC, &tags)
-        .marker(FRAME)
-        .rows(&[0, 0, 1, 1, 2, 2])
-        .assert_stacks(2.0);
+    let tags = [("ImgHdr_LineStart", 0), ("ImgHdr_LineStop", 1), ("ImgHdr_Frame", 2)];
+    Ptu::new(GENERIC, &tags).marker(FRAME).rows(&[0, 0, 1, 1, 2, 2]).assert_stacks(2.0);
 }
 
 #[test]
@@ -272,29 +209,16 @@ fn a_sinusoidal_scan_lingers_at_the_edges() {
 #[test]
 fn a_point_measurement_keeps_photons_past_the_period() {
     let mut ptu = Ptu::new(GENERIC, &[("ImgHdr_Dimensions", 1)]);
-    let (layout, values) = ptu
-        .photon(2, 1)
-        .photon(40, 17)
-        .photon(40, 17)
-        .load()
-        .unwrap();
+    let (layout, values) = ptu.photon(2, 1).photon(40, 17).photon(40, 17).load().unwrap();
     assert_eq!(
-        (
-            layout.axes.as_str(),
-            layout.bins,
-            values[1],
-            values[18 + 17]
-        ),
+        (layout.axes.as_str(), layout.bins, values[1], values[18 + 17]),
         ("C", 18, 1.0, 2.0)
     );
     assert_noted(&layout.notes, "2 photons lie past");
 
     let source = open(file_of(ptu.bytes()).path(), &channel(Channel::Main)).unwrap();
     assert_eq!(source.photon_bins(0), Some([17, 17].as_slice()));
-    assert_eq!(
-        super::values(&mut Rebinned::new(source, 9).unwrap()).unwrap(),
-        [0.0, 2.0]
-    );
+    assert_eq!(super::values(&mut Rebinned::new(source, 9).unwrap()).unwrap(), [0.0, 2.0]);
 }
 
 #[test]
@@ -302,10 +226,7 @@ fn unusable_files_are_told_why() {
     let with = |kind, tags: &[_]| Ptu::new(kind, tags).rows(&[0]).load();
     assert_refused(with(0x0001_0207, &[]), &["T2", "T3"]);
     assert_refused(with(0x0001_0399, &[]), &["0x00010399"]);
-    assert_refused(
-        with(GENERIC, &[("TTResult_NumberOfRecords", 1 << 60)]),
-        &["truncated"],
-    );
+    assert_refused(with(GENERIC, &[("TTResult_NumberOfRecords", 1 << 60)]), &["truncated"]);
     assert_refused(with(GENERIC, &[("ImgHdr_PixX", 1 << 40)]), &["image size"]);
     assert_refused(
         with(GENERIC, &[("ImgHdr_PixX", 16_000), ("ImgHdr_PixY", 16_000)]),

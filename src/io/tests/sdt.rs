@@ -31,16 +31,10 @@ fn zip(bytes: &[u8]) -> Vec<u8> {
     let deflated = encoder.finish().unwrap();
     let mut crc = flate2::Crc::new();
     crc.update(bytes);
-    let sizes = [crc.sum(), deflated.len() as u32, bytes.len() as u32]
-        .map(u32::to_le_bytes)
-        .concat();
-    [
-        b"PK\x03\x04\x14\0\0\0\x08\0\0\0\0\0".as_slice(),
-        &sizes,
-        b"\x0a\0\0\0data_block",
-        &deflated,
-    ]
-    .concat()
+    let sizes =
+        [crc.sum(), deflated.len() as u32, bytes.len() as u32].map(u32::to_le_bytes).concat();
+    [b"PK\x03\x04\x14\0\0\0\x08\0\0\0\0\0".as_slice(), &sizes, b"\x0a\0\0\0data_block", &deflated]
+        .concat()
 }
 
 impl Sdt {
@@ -83,23 +77,13 @@ impl Sdt {
                 .iter()
                 .flat_map(|&value| (value as u32).to_le_bytes().into_iter().take(size))
                 .collect();
-            let stored = if kind & 0x1000 == 0 {
-                plain.clone()
-            } else {
-                zip(&plain)
-            };
+            let stored = if kind & 0x1000 == 0 { plain.clone() } else { zip(&plain) };
             let start = file.len() as u32 + 22;
             file.extend([u8::from(self.revision & 15 != 15), 0]);
             file.extend(
-                [
-                    start,
-                    start + stored.len() as u32,
-                    u32::from(*kind),
-                    0,
-                    plain.len() as u32,
-                ]
-                .map(u32::to_le_bytes)
-                .concat(),
+                [start, start + stored.len() as u32, u32::from(*kind), 0, plain.len() as u32]
+                    .map(u32::to_le_bytes)
+                    .concat(),
             );
             file.extend(stored);
         }
@@ -120,13 +104,7 @@ fn images_are_read_plain_or_zipped_narrow_or_wide_old_or_new() {
     for kind in [IMAGE, IMAGE | WIDE, ZIPPED_IMAGE, ZIPPED_IMAGE | WIDE] {
         for revision in [654, 655] {
             let layout = assert_is_stack(
-                file_of(
-                    Sdt {
-                        revision,
-                        ..Sdt::image(kind)
-                    }
-                    .bytes(),
-                ),
+                file_of(Sdt { revision, ..Sdt::image(kind) }.bytes()),
                 &Selection::default(),
             );
             assert_close(layout.bin_width_ns, Some(0.5));
@@ -137,31 +115,16 @@ fn images_are_read_plain_or_zipped_narrow_or_wide_old_or_new() {
 
 #[test]
 fn stale_sizes_are_passed_over() {
-    for (mode, scan, image) in [
-        (9, [5, 3, 1], [3, 5, 1]),
-        (9, [64, 64, 1], [5, 3, 1]),
-        (13, [5, 3, 1], [0; 3]),
-    ] {
+    for (mode, scan, image) in
+        [(9, [5, 3, 1], [3, 5, 1]), (9, [64, 64, 1], [5, 3, 1]), (13, [5, 3, 1], [0; 3])]
+    {
         assert_is_stack(
-            file_of(
-                Sdt {
-                    mode,
-                    scan,
-                    image,
-                    ..Sdt::image(PAGE)
-                }
-                .bytes(),
-            ),
+            file_of(Sdt { mode, scan, image, ..Sdt::image(PAGE) }.bytes()),
             &Selection::default(),
         );
     }
     assert_refused(
-        Sdt {
-            scan: [0; 3],
-            image: [4, 4, 1],
-            ..Sdt::image(IMAGE)
-        }
-        .load(Channel::All),
+        Sdt { scan: [0; 3], image: [4, 4, 1], ..Sdt::image(IMAGE) }.load(Channel::All),
         &["15 pixels", "4 x 4"],
     );
 }
@@ -174,32 +137,17 @@ fn channels_count_among_the_decays_that_hold_data() {
         (ZIPPED_IMAGE, stack()),
         (IMAGE | WIDE, scaled(1000.0)),
     ];
-    let routed = vec![(
-        ZIPPED_IMAGE | WIDE,
-        [scaled(0.0), stack(), scaled(1000.0), scaled(0.0)].concat(),
-    )];
+    let routed =
+        vec![(ZIPPED_IMAGE | WIDE, [scaled(0.0), stack(), scaled(1000.0), scaled(0.0)].concat())];
     for sdt in [
-        Sdt {
-            blocks,
-            ..Sdt::image(IMAGE)
-        },
-        Sdt {
-            blocks: routed,
-            image: [5, 3, 4],
-            ..Sdt::image(IMAGE)
-        },
+        Sdt { blocks, ..Sdt::image(IMAGE) },
+        Sdt { blocks: routed, image: [5, 3, 4], ..Sdt::image(IMAGE) },
     ] {
         let (layout, values) = sdt.load(Channel::All).unwrap();
-        assert_eq!(
-            (layout.axes.as_str(), values),
-            ("CYX", [stack(), scaled(1000.0)].concat())
-        );
+        assert_eq!((layout.axes.as_str(), values), ("CYX", [stack(), scaled(1000.0)].concat()));
         assert_eq!(sdt.load(Channel::Index(0)).unwrap().1, stack());
         let (layout, values) = sdt.load(Channel::Main).unwrap();
-        assert_eq!(
-            (layout.channel, layout.channels, values),
-            (Some(1), 2, scaled(1000.0))
-        );
+        assert_eq!((layout.channel, layout.channels, values), (Some(1), 2, scaled(1000.0)));
         assert_refused(sdt.load(Channel::Index(2)), &["no channel 2", "0 to 1"]);
 
         let file = file_of(sdt.bytes());
@@ -228,22 +176,9 @@ fn blocks_of_different_shapes_are_read_one_at_a_time() {
 
 #[test]
 fn an_implausible_sync_rate_gives_no_period() {
-    for sync_hz in [
-        [0.0; 2],
-        [-1.0; 2],
-        [f32::NAN; 2],
-        [2e-41, 9e20],
-        [3e7, 8e7],
-    ] {
+    for sync_hz in [[0.0; 2], [-1.0; 2], [f32::NAN; 2], [2e-41, 9e20], [3e7, 8e7]] {
         assert_eq!(
-            Sdt {
-                sync_hz,
-                ..Sdt::image(IMAGE)
-            }
-            .load(Channel::All)
-            .unwrap()
-            .0
-            .period_ns,
+            Sdt { sync_hz, ..Sdt::image(IMAGE) }.load(Channel::All).unwrap().0.period_ns,
             None
         );
     }
@@ -257,10 +192,7 @@ fn false_sizes_and_checksums_are_refused() {
         load(file_of(file), &Selection::default())
     };
     assert_refused(with(IMAGE, 554 + 18, &[0, 0, 0, 0xf0]), &["truncated"]);
-    assert_refused(
-        with(ZIPPED_IMAGE, 576 + 22, &[0, 0, 0, 0xf0]),
-        &["more than"],
-    );
+    assert_refused(with(ZIPPED_IMAGE, 576 + 22, &[0, 0, 0, 0xf0]), &["more than"]);
     assert_refused(with(ZIPPED_IMAGE, 576 + 14, &[0; 4]), &["checksum"]);
     assert_refused(with(IMAGE, 32, &[0x11; 2]), &["not valid"]);
     assert_refused(Sdt::image(FCS).load(Channel::All), &["holds decays"]);

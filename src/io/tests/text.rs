@@ -11,9 +11,7 @@ fn read(text: impl AsRef<[u8]>) -> Result<(Layout, Vec<f64>)> {
 fn table(header: &str, row: impl Fn(f64, f64) -> String) -> String {
     (0..)
         .zip(COUNTS)
-        .fold(header.to_owned(), |text, (bin, count)| {
-            text + &row(f64::from(bin), count) + "\n"
-        })
+        .fold(header.to_owned(), |text, (bin, count)| text + &row(f64::from(bin), count) + "\n")
 }
 
 #[test]
@@ -26,34 +24,16 @@ fn the_bin_width_comes_from_evidence_only() {
         (timed("Time [ps]\tCounts\n", 250.0), Some(0.25)),
         (timed("Time\tCounts\nµs\t-\n", 0.25), Some(250.0)),
         (timed("# time (ns) counts\n", 1.0), Some(1.0)),
-        (
-            timed("Time calibration: 2,5E-01ns/ch\nChan\tData\n", 1.0),
-            Some(0.25),
-        ),
+        (timed("Time calibration: 2,5E-01ns/ch\nChan\tData\n", 1.0), Some(0.25)),
         (timed("", 1.0), None),
         (timed("", 25.0), None),
+        (table(",t_ns,counts\n", |bin, count| format!("{bin},{},{count}", bin / 4.0)), Some(0.25)),
+        (table("counts,time_ns\n", |bin, count| format!("{count},{}", bin / 4.0)), Some(0.25)),
         (
-            table(",t_ns,counts\n", |bin, count| {
-                format!("{bin},{},{count}", bin / 4.0)
-            }),
+            table("t/ps,counts,remark\n", |bin, count| format!("{},{count},all fine", bin * 250.0)),
             Some(0.25),
         ),
-        (
-            table("counts,time_ns\n", |bin, count| {
-                format!("{count},{}", bin / 4.0)
-            }),
-            Some(0.25),
-        ),
-        (
-            table("t/ps,counts,remark\n", |bin, count| {
-                format!("{},{count},all fine", bin * 250.0)
-            }),
-            Some(0.25),
-        ),
-        (
-            table("# bin_width_ns = 0.25\n", |_, count| count.to_string()),
-            Some(0.25),
-        ),
+        (table("# bin_width_ns = 0.25\n", |_, count| count.to_string()), Some(0.25)),
         (COUNTS.map(|count| count.to_string()).join(","), None),
     ] {
         let (layout, values) = read(&text).unwrap();
@@ -73,18 +53,9 @@ fn commas_and_points_are_told_apart() {
     ] {
         assert_eq!(read(text).unwrap().1, COUNTS, "{text}");
     }
-    assert_eq!(
-        read("0,01\n0,5\n0,25\n0,125").unwrap().1,
-        [0.01, 0.5, 0.25, 0.125]
-    );
-    assert_eq!(
-        read("0,0;3\n0,5;1.234,5\n1,0;7").unwrap().1,
-        [3.0, 1234.5, 7.0]
-    );
-    assert_eq!(
-        read("1,5\n2,90\n3,40\n4,7").unwrap().1,
-        [5.0, 90.0, 40.0, 7.0]
-    );
+    assert_eq!(read("0,01\n0,5\n0,25\n0,125").unwrap().1, [0.01, 0.5, 0.25, 0.125]);
+    assert_eq!(read("0,0;3\n0,5;1.234,5\n1,0;7").unwrap().1, [3.0, 1234.5, 7.0]);
+    assert_eq!(read("1,5\n2,90\n3,40\n4,7").unwrap().1, [5.0, 90.0, 40.0, 7.0]);
     assert_refused(read("7,5\n2,9\n3,4\n1,7"), &["line 1", "ambiguous"]);
 }
 
@@ -101,10 +72,7 @@ fn several_curves_are_channels() {
     let text = "*BLOCK 1 ( Time[ns] No_of_photons )\n0 1\n1 9\n2 3\n*END\n*BLOCK 2 ( Time[ns] No_of_photons )\n0 2\n1 18\n2 6\n*END\n";
     for text in [text, "t/ns;a;none;b\n0;1;0;2\n1;9;0;18\n2;3;0;6"] {
         let (layout, values) = read(text).unwrap();
-        assert_eq!(
-            (layout.axes.as_str(), layout.bin_width_ns),
-            ("C", Some(1.0))
-        );
+        assert_eq!((layout.axes.as_str(), layout.bin_width_ns), ("C", Some(1.0)));
         assert_eq!(values, [1.0, 9.0, 3.0, 2.0, 18.0, 6.0]);
     }
     assert_refused(read(&text[..text.len() - 5]), &["truncated"]);
@@ -112,9 +80,7 @@ fn several_curves_are_channels() {
 
 #[test]
 fn a_damaged_row_is_refused_wherever_it_is() {
-    let lines: Vec<String> = (0..40)
-        .map(|bin| format!("{bin}\t{}", bin * 37 % 11))
-        .collect();
+    let lines: Vec<String> = (0..40).map(|bin| format!("{bin}\t{}", bin * 37 % 11)).collect();
     for at in [0, 1, 20, 38, 39] {
         for damage in ["\tnan", "\t1o", "", "\t#DIV/0!"] {
             let mut lines = lines.clone();

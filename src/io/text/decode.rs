@@ -14,11 +14,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
     // DOS programs end a file with Ctrl-Z, and some pad it with zeros.
     let text = text.trim_end_matches(['\0', '\x1a']);
     if text.contains('\0')
-        || text
-            .chars()
-            .filter(|&c| c < ' ' && !c.is_whitespace())
-            .count()
-            > 2 + text.len() / 100
+        || text.chars().filter(|&c| c < ' ' && !c.is_whitespace()).count() > 2 + text.len() / 100
     {
         return Err(unknown_format());
     }
@@ -30,11 +26,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0),
         _ => Some(c),
     };
-    Ok(text
-        .replace("\r\n", "\n")
-        .chars()
-        .filter_map(tidy)
-        .collect())
+    Ok(text.replace("\r\n", "\n").chars().filter_map(tidy).collect())
 }
 
 pub(super) fn unknown_format() -> Error {
@@ -46,13 +38,7 @@ pub(super) fn unknown_format() -> Error {
 /// For a file without a byte-order mark. Digits are the same in every legacy code page.
 fn encoding(bytes: &[u8]) -> &'static Encoding {
     let zeros = |first: usize| {
-        bytes
-            .iter()
-            .skip(first)
-            .step_by(2)
-            .take(512)
-            .filter(|&&byte| byte == 0)
-            .count()
+        bytes.iter().skip(first).step_by(2).take(512).filter(|&&byte| byte == 0).count()
     };
     match (zeros(0), zeros(1)) {
         (even, odd) if odd > 4 * even + 2 => UTF_16LE,

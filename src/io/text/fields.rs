@@ -89,10 +89,7 @@ impl Separator {
             let tab = Self::Char('\t');
             let grouped = |field: &&str| {
                 field.split(' ').skip(1).all(|group| {
-                    group
-                        .split(['.', ','])
-                        .next()
-                        .is_some_and(|digits| digits.len() == 3)
+                    group.split(['.', ',']).next().is_some_and(|digits| digits.len() == 3)
                 })
             };
             let by_tabs = mostly(&|line| tab.split(line).len() > 1)
@@ -112,9 +109,7 @@ fn numeric_part(line: &str) -> Option<String> {
     let remark = line.find(|c: char| c.is_alphabetic() && c != 'e' && c != 'E');
     let numbers = &line[..remark.unwrap_or(line.len())];
     let stand_in = if remark.is_some() { "0.0" } else { "" };
-    numbers
-        .contains(|c: char| c.is_ascii_digit())
-        .then(|| format!("{numbers}{stand_in}"))
+    numbers.contains(|c: char| c.is_ascii_digit()).then(|| format!("{numbers}{stand_in}"))
 }
 
 /// `12,5` is two columns or one number. `data` starts at `lines[first]`.

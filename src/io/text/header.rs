@@ -7,15 +7,13 @@ use super::table::Row;
 
 /// The first time unit among the words of `text`, in ns.
 pub(super) fn unit_in(text: &str) -> Option<f64> {
-    text.split(|c: char| !c.is_alphabetic())
-        .find_map(unit_in_ns)
+    text.split(|c: char| !c.is_alphabetic()).find_map(unit_in_ns)
 }
 
 /// The number at the start of `text`, and the rest.
 fn leading_number(text: &str) -> Option<(f64, &str)> {
-    let length = text
-        .find(|c: char| !c.is_ascii_digit() && !".,eE+-".contains(c))
-        .unwrap_or(text.len());
+    let length =
+        text.find(|c: char| !c.is_ascii_digit() && !".,eE+-".contains(c)).unwrap_or(text.len());
     let number = text[..length].trim_end_matches([',', 'e', 'E']);
     Some((number.replace(',', ".").parse().ok()?, &text[length..]))
 }
@@ -27,9 +25,7 @@ fn stated_time(header: &[Row], keys: &[&str]) -> Option<f64> {
         let rest = keys.iter().find_map(|key| Some(text.split_once(key)?.1))?;
         let (before, rest) = rest.split_at(rest.find(|c: char| c.is_ascii_digit())?);
         let (value, after) = leading_number(rest).filter(|_| !before.ends_with(['.', '-']))?;
-        let next_word = after
-            .split(|c: char| !c.is_alphabetic())
-            .find(|word| !word.is_empty());
+        let next_word = after.split(|c: char| !c.is_alphabetic()).find(|word| !word.is_empty());
         positive(value * unit_in(before).or_else(|| unit_in_ns(next_word?))?)
     })
 }
@@ -40,10 +36,7 @@ pub(super) fn period_ns(header: &[Row]) -> Option<f64> {
 
 /// The line after the one that holds `label`, as PicoQuant writes its settings.
 fn value_of<'r, 'a>(header: &'r [Row<'a>], label: impl Fn(&str) -> bool) -> Option<&'r Row<'a>> {
-    header
-        .windows(2)
-        .find(|pair| label(&pair[0].text.to_lowercase()))
-        .map(|pair| &pair[1])
+    header.windows(2).find(|pair| label(&pair[0].text.to_lowercase())).map(|pair| &pair[1])
 }
 
 /// The bin width of each of `curves` columns.
@@ -73,10 +66,8 @@ pub(super) fn bin_widths_ns(header: &[Row], curves: usize) -> Vec<Option<f64>> {
 }
 
 pub(super) fn stated_bins(header: &[Row]) -> Option<usize> {
-    value_of(header, |text| {
-        text.contains("channels per curve") || text.contains("bins per curve")
-    })?
-    .fields[0]
+    value_of(header, |text| text.contains("channels per curve") || text.contains("bins per curve"))?
+        .fields[0]
         .parse()
         .ok()
 }
@@ -109,16 +100,10 @@ pub(super) fn column_names(header: &[Row], columns: usize, separator: Separator)
                     || (separator != Separator::Blanks && fields.len() == columns + 1)
             })
         };
-        let separators = [
-            separator,
-            Separator::Char('\t'),
-            Separator::Char(','),
-            Separator::Blanks,
-        ];
-        let Some(fields) = separators
-            .into_iter()
-            .find_map(split)
-            .filter(|_| !text.contains([':', '=']))
+        let separators =
+            [separator, Separator::Char('\t'), Separator::Char(','), Separator::Blanks];
+        let Some(fields) =
+            separators.into_iter().find_map(split).filter(|_| !text.contains([':', '=']))
         else {
             break;
         };

@@ -36,10 +36,7 @@ struct Timing {
 pub(crate) fn open(input: &Input, channel: Channel) -> Result<InMemory> {
     if input.length() > MAX_TEXT_BYTES {
         let cause = decode::unknown_format();
-        return Err(Error::Data(format!(
-            "{cause} (text up to {} MiB)",
-            MAX_TEXT_BYTES >> 20
-        )));
+        return Err(Error::Data(format!("{cause} (text up to {} MiB)", MAX_TEXT_BYTES >> 20)));
     }
     let text = decode::decode(&input.bytes(0, input.length(), "the text")?)?;
     let lines: Vec<&str> = text.split('\n').take(2 * MAX_BINS + 1).collect();
@@ -50,10 +47,7 @@ pub(crate) fn open(input: &Input, channel: Channel) -> Result<InMemory> {
     }
     let separator = Separator::detect(&lines)?;
     let rows = table::split(&lines, separator);
-    let mut layout = Layout {
-        format: "text".to_owned(),
-        ..Layout::default()
-    };
+    let mut layout = Layout { format: "text".to_owned(), ..Layout::default() };
     let mut curves = Vec::new();
     for table in table::find(&rows)? {
         layout.period_ns = layout.period_ns.or(header::period_ns(table.header));
@@ -64,54 +58,31 @@ pub(crate) fn open(input: &Input, channel: Channel) -> Result<InMemory> {
 }
 
 fn assemble(curves: Vec<Column>, mut channel: Channel, mut layout: Layout) -> Result<InMemory> {
-    let curves = channels::holding_data(curves, |curve| {
-        curve.values.iter().any(|&value| value != 0.0)
-    });
+    let curves =
+        channels::holding_data(curves, |curve| curve.values.iter().any(|&value| value != 0.0));
     if curves.len() > 1 && curves.iter().all(|curve| !curve.name.is_empty()) {
-        let names: Vec<_> = curves
-            .iter()
-            .enumerate()
-            .map(|(at, curve)| format!("{at} {:?}", curve.name))
-            .collect();
-        layout.notes.push(format!(
-            "The channels are the columns {}.",
-            names.join(", ")
-        ));
+        let names: Vec<_> =
+            curves.iter().enumerate().map(|(at, curve)| format!("{at} {:?}", curve.name)).collect();
+        layout.notes.push(format!("The channels are the columns {}.", names.join(", ")));
     }
     if channel == Channel::All
-        && curves
-            .iter()
-            .any(|curve| curve.values.len() != curves[0].values.len())
+        && curves.iter().any(|curve| curve.values.len() != curves[0].values.len())
     {
-        layout
-            .notes
-            .push("The channels differ in length, so one is read at a time.".to_owned());
+        layout.notes.push("The channels differ in length, so one is read at a time.".to_owned());
         channel = Channel::Main;
     }
-    let photons: Vec<f64> = curves
-        .iter()
-        .map(|curve| curve.values.iter().sum())
-        .collect();
-    let picked: Vec<&Column> = channels::pick(&photons, channel, &mut layout)?
-        .into_iter()
-        .map(|at| &curves[at])
-        .collect();
+    let photons: Vec<f64> = curves.iter().map(|curve| curve.values.iter().sum()).collect();
+    let picked: Vec<&Column> =
+        channels::pick(&photons, channel, &mut layout)?.into_iter().map(|at| &curves[at]).collect();
     channels::set_bin_widths(
-        picked
-            .iter()
-            .map(|curve| curve.timing.bin_width_ns)
-            .collect(),
+        picked.iter().map(|curve| curve.timing.bin_width_ns).collect(),
         &mut layout,
     );
     layout.start_ns = picked[0].timing.start_ns;
     layout.bins = picked[0].values.len();
     layout.set_axes([('C', picked.len())]);
     limits::check_histograms(&layout.shape, layout.bins)?;
-    let values: Vec<f64> = picked
-        .iter()
-        .flat_map(|curve| &curve.values)
-        .copied()
-        .collect();
+    let values: Vec<f64> = picked.iter().flat_map(|curve| &curve.values).copied().collect();
     InMemory::new(narrow(&values, |value| value), layout)
 }
 
@@ -167,23 +138,12 @@ fn read_table(table: &Table, separator: Separator, notes: &mut Vec<String>) -> R
             || (at == last && curves.is_empty())
             || !is_axis(&values, (!lies_flat).then_some(table.rows))?
         {
-            curves.push(Column {
-                name,
-                values,
-                timing,
-            });
+            curves.push(Column { name, values, timing });
             continue;
         }
         let own = axis_timing(&name, &values, notes);
-        timing = if own.bin_width_ns.is_some() {
-            own
-        } else {
-            timing
-        };
-        for curve in curves
-            .iter_mut()
-            .filter(|curve| curve.timing.bin_width_ns.is_none())
-        {
+        timing = if own.bin_width_ns.is_some() { own } else { timing };
+        for curve in curves.iter_mut().filter(|curve| curve.timing.bin_width_ns.is_none()) {
             curve.timing = timing;
         }
     }
@@ -191,10 +151,7 @@ fn read_table(table: &Table, separator: Separator, notes: &mut Vec<String>) -> R
     for (curve, stated) in curves.iter_mut().zip(stated) {
         curve.timing.bin_width_ns = curve.timing.bin_width_ns.or(stated);
     }
-    if curves
-        .iter()
-        .all(|curve| curve.timing.bin_width_ns.is_some())
-    {
+    if curves.iter().all(|curve| curve.timing.bin_width_ns.is_some()) {
         notes.retain(|note| !note.ends_with(NO_WIDTH));
     }
     Ok(curves)
@@ -217,9 +174,7 @@ fn is_axis(values: &[f64], rows: Option<&[Row]>) -> Result<bool> {
     }
     let usual = (values[values.len() - 1] - values[0]) / (values.len() - 1) as f64;
     let jump = |&at: &usize| (values[at] - values[at - 1] - usual).abs();
-    let worst = (1..values.len())
-        .max_by(|a, b| jump(a).total_cmp(&jump(b)))
-        .unwrap_or_default();
+    let worst = (1..values.len()).max_by(|a, b| jump(a).total_cmp(&jump(b))).unwrap_or_default();
     let place = rows.map_or(format!("entry {}", worst + 1), |rows| rows[worst].excerpt());
     Err(Error::Data(format!(
         "{place} breaks the even steps of the time column; bins must have one width, with none missing or repeated"
@@ -231,9 +186,7 @@ const NO_WIDTH: &str = "it gives no bin width.";
 fn axis_timing(name: &str, values: &[f64], notes: &mut Vec<String>) -> Timing {
     let step = even_step(values).unwrap_or(1.0);
     let lower = name.to_lowercase();
-    let counts_bins = ["chan", "bin", "index"]
-        .iter()
-        .any(|word| lower.contains(word));
+    let counts_bins = ["chan", "bin", "index"].iter().any(|word| lower.contains(word));
     let is_whole = values.iter().all(|value| value.fract() == 0.0);
     let unit = header::unit_in(name).or_else(|| {
         // A record spans from about one to some thousand nanoseconds, which rules out most units.
@@ -253,10 +206,7 @@ fn axis_timing(name: &str, values: &[f64], notes: &mut Vec<String>) -> Timing {
     let start_ns = unit
         .map(|unit| values[0] * unit)
         .filter(|start| start.is_finite() && bin_width_ns.is_some());
-    Timing {
-        start_ns,
-        bin_width_ns,
-    }
+    Timing { start_ns, bin_width_ns }
 }
 
 /// TRI2 and others put the number of bins above a single column.

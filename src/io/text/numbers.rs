@@ -49,9 +49,8 @@ fn decimal_mark(
     notes: &mut Vec<String>,
 ) -> Result<char> {
     let fields = || rows.iter().map(|row| row.fields[at]);
-    if let Some(mark) = ['.', ',']
-        .into_iter()
-        .find(|&mark| fields().any(|field| is_decimal_in(field, mark)))
+    if let Some(mark) =
+        ['.', ','].into_iter().find(|&mark| fields().any(|field| is_decimal_in(field, mark)))
     {
         return Ok(mark);
     }
@@ -59,17 +58,10 @@ fn decimal_mark(
     let Some(row) = rows.iter().find(|row| row.fields[at].contains(['.', ','])) else {
         return Ok('.');
     };
-    let mark = if row.fields[at].contains(',') {
-        ','
-    } else {
-        '.'
-    };
+    let mark = if row.fields[at].contains(',') { ',' } else { '.' };
     let [point_proven, comma_proven] = proven;
-    let (proven, other_proven) = if mark == '.' {
-        (point_proven, comma_proven)
-    } else {
-        (comma_proven, point_proven)
-    };
+    let (proven, other_proven) =
+        if mark == '.' { (point_proven, comma_proven) } else { (comma_proven, point_proven) };
     let largest_plain = fields()
         .filter(|field| !field.contains(mark))
         .filter_map(|field| parse(field, mark))

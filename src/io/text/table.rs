@@ -18,10 +18,7 @@ pub(super) struct Row<'a> {
 impl Row<'_> {
     /// The number of fields, if all are numbers.
     fn width(&self) -> Option<usize> {
-        self.fields
-            .iter()
-            .all(|field| is_number(field))
-            .then_some(self.fields.len())
+        self.fields.iter().all(|field| is_number(field)).then_some(self.fields.len())
     }
 
     fn is_comment(&self) -> bool {
@@ -46,11 +43,7 @@ impl Row<'_> {
     }
 
     pub(super) fn excerpt(&self) -> String {
-        format!(
-            "line {}: {:?}",
-            self.line,
-            self.text.chars().take(60).collect::<String>()
-        )
+        format!("line {}: {:?}", self.line, self.text.chars().take(60).collect::<String>())
     }
 }
 
@@ -61,22 +54,13 @@ pub(super) struct Table<'a, 'r> {
 
 pub(super) fn split<'a>(lines: &[&'a str], separator: Separator) -> Vec<Row<'a>> {
     let row = |(line, text): (usize, &&'a str)| match text.trim() {
-        EMPTY_CELL if separator == Separator::None => Row {
-            line,
-            text: EMPTY_CELL,
-            fields: vec![EMPTY_CELL],
-        },
-        trimmed => Row {
-            line,
-            text: trimmed,
-            fields: separator.split(text),
-        },
+        EMPTY_CELL if separator == Separator::None => {
+            Row { line, text: EMPTY_CELL, fields: vec![EMPTY_CELL] }
+        }
+        trimmed => Row { line, text: trimmed, fields: separator.split(text) },
     };
-    let mut rows: Vec<Row> = (1..)
-        .zip(lines)
-        .map(row)
-        .filter(|row| !row.fields.is_empty())
-        .collect();
+    let mut rows: Vec<Row> =
+        (1..).zip(lines).map(row).filter(|row| !row.fields.is_empty()).collect();
     while rows.pop_if(|row| row.text == EMPTY_CELL).is_some() {}
     drop_remarks(&mut rows);
     rows
@@ -84,12 +68,7 @@ pub(super) fn split<'a>(lines: &[&'a str], separator: Separator) -> Vec<Row<'a>>
 
 /// Removes the text that follows the numbers in most rows.
 fn drop_remarks(rows: &mut [Row]) {
-    let numbers = |row: &Row| {
-        row.fields
-            .iter()
-            .take_while(|field| is_number(field))
-            .count()
-    };
+    let numbers = |row: &Row| row.fields.iter().take_while(|field| is_number(field)).count();
     let has_remark = |row: &Row| (1..row.fields.len()).contains(&numbers(row));
     if 2 * rows.iter().filter(|row| has_remark(row)).count() > rows.len() {
         for row in rows.iter_mut().filter(|row| has_remark(row)) {
@@ -100,9 +79,8 @@ fn drop_remarks(rows: &mut [Row]) {
 
 /// One table, or one for each `*BLOCK` of a Becker & Hickl export.
 pub(super) fn find<'a, 'r>(rows: &'r [Row<'a>]) -> Result<Vec<Table<'a, 'r>>> {
-    let starts: Vec<usize> = (0..rows.len())
-        .filter(|&at| rows[at].text.starts_with("*BLOCK"))
-        .collect();
+    let starts: Vec<usize> =
+        (0..rows.len()).filter(|&at| rows[at].text.starts_with("*BLOCK")).collect();
     if starts.is_empty() {
         return Ok(vec![longest(rows)?]);
     }
@@ -143,10 +121,7 @@ fn longest<'a, 'r>(rows: &'r [Row<'a>]) -> Result<Table<'a, 'r>> {
     } else if continues_above(&rows[..start], width, end - start) {
         &rows[start - 1]
     } else {
-        return Ok(Table {
-            header: &rows[..start],
-            rows: &rows[start..end],
-        });
+        return Ok(Table { header: &rows[..start], rows: &rows[start..end] });
     };
     Err(Error::Data(format!(
         "{} is not a row of {width} number{} like the data around it; correct or remove the line",
@@ -156,9 +131,7 @@ fn longest<'a, 'r>(rows: &'r [Row<'a>]) -> Result<Table<'a, 'r>> {
 }
 
 fn continues_below(footer: &[Row], width: usize) -> bool {
-    footer
-        .first()
-        .is_some_and(|next| is_number(next.fields[0]) || next.has_typo(width))
+    footer.first().is_some_and(|next| is_number(next.fields[0]) || next.has_typo(width))
         || footer.iter().any(|row| row.width() == Some(width))
 }
 
@@ -168,12 +141,8 @@ fn continues_above(header: &[Row], width: usize, length: usize) -> bool {
     };
     let is_data = |row: &Row| row.width() == Some(width);
     // A header may have single numbers between its labels, but not runs of them.
-    let has_run = above
-        .chunk_by(|a, b| is_data(a) && is_data(b))
-        .any(|run| run.len() > 3)
-        || above
-            .last_chunk::<2>()
-            .is_some_and(|pair| pair.iter().all(is_data));
+    let has_run = above.chunk_by(|a, b| is_data(a) && is_data(b)).any(|run| run.len() > 3)
+        || above.last_chunk::<2>().is_some_and(|pair| pair.iter().all(is_data));
     let is_label = last.is_comment()
         || (width == 1 && last.text.chars().filter(|c| c.is_alphabetic()).count() > 3);
     let interrupts = above.last().is_some_and(is_data) && !is_label;

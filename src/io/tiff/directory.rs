@@ -25,11 +25,7 @@ pub(super) struct Directory {
 
 fn unsigned(bytes: &[u8], big_endian: bool) -> u64 {
     let push = |value: u64, &byte: &u8| value << 8 | u64::from(byte);
-    if big_endian {
-        bytes.iter().fold(0, push)
-    } else {
-        bytes.iter().rev().fold(0, push)
-    }
+    if big_endian { bytes.iter().fold(0, push) } else { bytes.iter().rev().fold(0, push) }
 }
 
 /// Hands `visit` each page's directory in turn.
@@ -39,16 +35,9 @@ pub(super) fn for_each(
 ) -> Result<()> {
     let head = input.bytes(0, 4, "the TIFF header")?;
     let big_endian = head[0] == b'M';
-    let (word, count_bytes) = if unsigned(&head[2..], big_endian) == 43 {
-        (8, 8)
-    } else {
-        (4, 2)
-    };
+    let (word, count_bytes) = if unsigned(&head[2..], big_endian) == 43 { (8, 8) } else { (4, 2) };
     let number_at = |offset, length| {
-        Ok(unsigned(
-            &input.bytes(offset, length, "a TIFF directory")?,
-            big_endian,
-        ))
+        Ok(unsigned(&input.bytes(offset, length, "a TIFF directory")?, big_endian))
     };
     let mut next: u64 = number_at(word, word)?;
     let mut seen = HashSet::new();
@@ -76,19 +65,13 @@ pub(super) fn for_each(
             } else {
                 unsigned(value, big_endian)
             };
-            entries
-                .entry(unsigned(&entry[..2], big_endian) as u16)
-                .or_insert(Entry {
-                    item_bytes,
-                    count,
-                    offset,
-                });
+            entries.entry(unsigned(&entry[..2], big_endian) as u16).or_insert(Entry {
+                item_bytes,
+                count,
+                offset,
+            });
         }
-        visit(&Directory {
-            input: input.clone(),
-            big_endian,
-            entries,
-        })?;
+        visit(&Directory { input: input.clone(), big_endian, entries })?;
         next = number_at(start + count * entry_bytes, word)?;
     }
     Ok(())
@@ -103,19 +86,13 @@ impl Directory {
         if length > MAX_TAG_BYTES {
             return Err(corrupt(format!("the TIFF tag {tag} claims {length} bytes")));
         }
-        Ok((
-            self.input.bytes(entry.offset, length, "a TIFF tag")?,
-            entry.item_bytes as usize,
-        ))
+        Ok((self.input.bytes(entry.offset, length, "a TIFF tag")?, entry.item_bytes as usize))
     }
 
     /// At most the first `most` values; none if the tag is absent.
     pub(super) fn numbers(&self, tag: u16, most: u64) -> Result<Vec<u64>> {
         let (bytes, size) = self.bytes(tag, most)?;
-        Ok(bytes
-            .chunks_exact(size)
-            .map(|item| unsigned(item, self.big_endian))
-            .collect())
+        Ok(bytes.chunks_exact(size).map(|item| unsigned(item, self.big_endian)).collect())
     }
 
     pub(super) fn number(&self, tag: u16) -> Result<Option<u64>> {

@@ -32,23 +32,16 @@ pub(super) fn open(input: Input, selection: &Selection) -> Result<ArraySource> {
              if one of its axes is the histogram, name it H with --axes"
         )));
     }
-    let mut layout = Layout {
-        format: stack.format.to_owned(),
-        notes: stack.notes,
-        ..Layout::default()
-    };
+    let mut layout =
+        Layout { format: stack.format.to_owned(), notes: stack.notes, ..Layout::default() };
     let is_stack = tiff.pages.len() > 1;
     let mut store: Box<dyn Store> = Box::new(tiff);
     let mut letters = stated.clone();
     if let Some(text) = &selection.axes {
-        letters = axes::parse(text, "--axes", &shape)?
-            .into_iter()
-            .map(Some)
-            .collect();
+        letters = axes::parse(text, "--axes", &shape)?.into_iter().map(Some).collect();
     } else if !letters.contains(&Some('H')) {
-        let stacked: Vec<usize> = (0..shape.len())
-            .filter(|&axis| matches!(letters[axis], Some('T' | 'Z')))
-            .collect();
+        let stacked: Vec<usize> =
+            (0..shape.len()).filter(|&axis| matches!(letters[axis], Some('T' | 'Z'))).collect();
         if let [axis] = stacked[..] {
             layout.notes.push(format!(
                 "The stack's {} axis is taken as the histogram; --axes overrides this.",
@@ -61,9 +54,8 @@ pub(super) fn open(input: Input, selection: &Selection) -> Result<ArraySource> {
         }
     }
     let arrangement = Arrangement::in_stored_order(&axes::complete(&letters)?);
-    if let Some((_, start, step)) = stack
-        .timing
-        .filter(|timing| stated[arrangement.histogram] == Some(timing.0))
+    if let Some((_, start, step)) =
+        stack.timing.filter(|timing| stated[arrangement.histogram] == Some(timing.0))
     {
         (layout.start_ns, layout.bin_width_ns) = (start, Some(step));
     }
@@ -124,19 +116,13 @@ impl TiffStore {
                 pages.len()
             )));
         }
-        if pages
-            .iter()
-            .any(|page| page_shape(page) != page_shape(&pages[0]))
-        {
+        if pages.iter().any(|page| page_shape(page) != page_shape(&pages[0])) {
             return Err(Error::Data(
                 "the pages of this TIFF differ in size; save the stack alone".into(),
             ));
         }
         let page_letters =
-            stack
-                .page_letters
-                .take()
-                .unwrap_or(vec![None, Some('Y'), Some('X'), None]);
+            stack.page_letters.take().unwrap_or(vec![None, Some('Y'), Some('X'), None]);
         let axes: Vec<_> = stack
             .axes
             .iter()
@@ -146,16 +132,7 @@ impl TiffStore {
         let full_shape: Vec<usize> = axes.iter().map(|axis| axis.1).collect();
         limits::check_array(&full_shape)?;
         let (letters, shape) = axes.into_iter().filter(|axis| axis.1 != 1).unzip();
-        Ok((
-            Self {
-                input,
-                pages,
-                full_shape,
-                shape,
-                letters,
-            },
-            stack,
-        ))
+        Ok((Self { input, pages, full_shape, shape, letters }, stack))
     }
 
     /// Whether the last axis runs through the components of a colour.
@@ -177,9 +154,7 @@ fn read_pages(input: &Input) -> Result<(Vec<Page>, String)> {
             pages.push(page);
         }
         if pieces > MAX_PIECES {
-            Err(corrupt(format!(
-                "it has more than {MAX_PIECES} strips or tiles"
-            )))
+            Err(corrupt(format!("it has more than {MAX_PIECES} strips or tiles")))
         } else {
             Ok(())
         }
@@ -215,29 +190,14 @@ impl Store for TiffStore {
         let region: Vec<_> = self
             .full_shape
             .iter()
-            .map(|&length| {
-                if length == 1 {
-                    0..1
-                } else {
-                    given.next().unwrap_or(0..length)
-                }
-            })
+            .map(|&length| if length == 1 { 0..1 } else { given.next().unwrap_or(0..length) })
             .collect();
         let outer = region.len() - 3;
         let (rows, columns, samples) = (&region[outer], &region[outer + 1], &region[outer + 2]);
-        let Page {
-            planes,
-            width,
-            interleaved,
-            ..
-        } = self.pages[0];
+        let Page { planes, width, interleaved, .. } = self.pages[0];
         let crop = (columns.len() * samples.len() < width * interleaved).then(|| {
             offsets(
-                &[
-                    0..rows.len(),
-                    columns.clone(),
-                    samples.start..samples.start + 1,
-                ],
+                &[0..rows.len(), columns.clone(), samples.start..samples.start + 1],
                 &[width * interleaved, interleaved, 1],
             )
         });

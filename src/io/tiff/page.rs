@@ -49,11 +49,7 @@ impl Page {
         let (width, height, samples, bits) =
             (size(256, 0)?, size(257, 0)?, size(277, 1)?, size(258, 1)?);
         check_held("a TIFF page", &[height, width, samples])?;
-        let (interleaved, planes) = if size(284, 1)? == 2 {
-            (1, samples)
-        } else {
-            (samples, 1)
-        };
+        let (interleaved, planes) = if size(284, 1)? == 2 { (1, samples) } else { (samples, 1) };
         let tiled = tags.number(322)?.is_some();
         let piece = if tiled {
             [size(323, 0)?, size(322, 0)?]
@@ -95,10 +91,8 @@ impl Page {
     fn check_pieces(&self, input: &Input) -> Result<()> {
         // No codec here expands by more than LZW does with its longest strings.
         let ratio = if self.is_compressed() { 4096 } else { 1 };
-        let (down, across) = (
-            self.height.div_ceil(self.piece[0]),
-            self.width.div_ceil(self.piece[1]),
-        );
+        let (down, across) =
+            (self.height.div_ceil(self.piece[0]), self.width.div_ceil(self.piece[1]));
         for (index, &(offset, length)) in self.pieces.iter().enumerate() {
             input.section(offset, length, "the image data")?;
             let rows = self.piece[0].min(self.height - index / across % down * self.piece[0]);
@@ -119,11 +113,7 @@ impl Page {
 
     /// How many rows have to be decoded together.
     pub(super) fn grain(&self) -> usize {
-        if self.is_compressed() {
-            self.piece[0]
-        } else {
-            1
-        }
+        if self.is_compressed() { self.piece[0] } else { 1 }
     }
 
     /// The stack of `count` pages that ImageJ stores back to back under a single directory.
@@ -131,21 +121,12 @@ impl Page {
         let (start, length) = (self.pieces[0].0, (self.height * self.row_bytes()) as u64);
         if self.is_compressed() || self.piece[1] != self.width || self.planes > 1 || count > 1 << 20
         {
-            return Err(corrupt(format!(
-                "it announces {count} images and holds one"
-            )));
+            return Err(corrupt(format!("it announces {count} images and holds one")));
         }
         input.section(start, length * count as u64, &format!("its {count} images"))?;
-        let first = Self {
-            piece: [self.height, self.width],
-            pieces: Vec::new(),
-            ..self.clone()
-        };
+        let first = Self { piece: [self.height, self.width], pieces: Vec::new(), ..self.clone() };
         Ok((0..count as u64)
-            .map(|at| Self {
-                pieces: vec![(start + at * length, length)],
-                ..first.clone()
-            })
+            .map(|at| Self { pieces: vec![(start + at * length, length)], ..first.clone() })
             .collect())
     }
 
@@ -156,10 +137,7 @@ impl Page {
     /// Whole rows of one plane.
     pub(super) fn read(&self, input: &Input, plane: usize, rows: Range<usize>) -> Result<Counts> {
         let [piece_height, piece_width] = self.piece;
-        let (down, across) = (
-            self.height.div_ceil(piece_height),
-            self.width.div_ceil(piece_width),
-        );
+        let (down, across) = (self.height.div_ceil(piece_height), self.width.div_ceil(piece_width));
         let pixel_bytes = self.interleaved * self.number.size();
         let mut bytes = vec![0; rows.len() * self.width * pixel_bytes];
         for band in rows.start / piece_height..rows.end.div_ceil(piece_height) {
@@ -171,10 +149,7 @@ impl Page {
                     self.piece_rows(input, piece, wanted.start - top..wanted.end - top)?;
                 let left = column * piece_width;
                 let length = piece_width.min(self.width - left) * pixel_bytes;
-                for (row, stored) in wanted
-                    .clone()
-                    .zip(stored.chunks_exact_mut(self.row_bytes()))
-                {
+                for (row, stored) in wanted.clone().zip(stored.chunks_exact_mut(self.row_bytes())) {
                     let start = ((row - rows.start) * self.width + left) * pixel_bytes;
                     self.restore_row(stored, &mut bytes[start..start + length]);
                 }
@@ -193,11 +168,7 @@ impl Page {
         let stored = || input.bytes(offset, length, "the image data");
         let mut bytes = match self.compression {
             Compression::None => {
-                return input.bytes(
-                    offset + start as u64,
-                    (end - start) as u64,
-                    "the image data",
-                );
+                return input.bytes(offset + start as u64, (end - start) as u64, "the image data");
             }
             Compression::Deflate => inflate(&stored()?, end),
             Compression::Lzw => expand_lzw(&stored()?, end),
@@ -304,9 +275,7 @@ fn number(format: usize, bits: usize) -> Result<Number> {
         (3, 32) => Number::F32,
         (3, 64) => Number::F64,
         _ => {
-            return Err(unsupported(&format!(
-                "sample type (format {format}, {bits} bits)"
-            )));
+            return Err(unsupported(&format!("sample type (format {format}, {bits} bits)")));
         }
     })
 }

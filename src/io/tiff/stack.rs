@@ -42,21 +42,13 @@ impl Stack {
     }
 
     pub(super) fn pages(&self) -> u64 {
-        volume(
-            &self
-                .axes
-                .iter()
-                .map(|&(_, length)| length)
-                .collect::<Vec<_>>(),
-        )
+        volume(&self.axes.iter().map(|&(_, length)| length).collect::<Vec<_>>())
     }
 }
 
 fn imagej(description: &str, pages: usize) -> Stack {
     let entry = |key: &str| {
-        description
-            .lines()
-            .find_map(|line| line.trim().strip_prefix(key)?.strip_prefix('='))
+        description.lines().find_map(|line| line.trim().strip_prefix(key)?.strip_prefix('='))
     };
     let count = |key| entry(key).and_then(|value| value.parse().ok());
     let axes = [('T', "frames"), ('Z', "slices"), ('C', "channels")]
@@ -81,9 +73,7 @@ fn imagej(description: &str, pages: usize) -> Stack {
 
 /// A frame interval is a bin width only if it is too short for a camera or a scanner.
 fn frame_timing(step_ns: Option<f64>) -> Option<(char, Option<f64>, f64)> {
-    step_ns
-        .filter(|&step| step < 100.0)
-        .map(|step| ('T', None, step))
+    step_ns.filter(|&step| step < 100.0).map(|step| ('T', None, step))
 }
 
 /// tifffile's own description: the array's shape as JSON, and perhaps its axes.
@@ -110,25 +100,16 @@ fn shaped(description: &str, page_shape: &[usize]) -> Option<Stack> {
         .map(|(axis, &length)| (letter(axis), length))
         .collect();
     let mut page_letters = vec![None; page_shape.len()];
-    for (letter, &length) in page_letters
-        .iter_mut()
-        .zip(page_shape)
-        .rev()
-        .filter(|&(_, &length)| length != 1)
+    for (letter, &length) in
+        page_letters.iter_mut().zip(page_shape).rev().filter(|&(_, &length)| length != 1)
     {
         *letter = axes.pop().filter(|axis| axis.1 == length)?.0;
     }
-    Some(Stack {
-        format: "TIFF",
-        axes,
-        page_letters: Some(page_letters),
-        ..Stack::default()
-    })
+    Some(Stack { format: "TIFF", axes, page_letters: Some(page_letters), ..Stack::default() })
 }
 
 fn named<'a, 'x>(node: Node<'a, 'x>, name: &'static str) -> impl Iterator<Item = Node<'a, 'x>> {
-    node.descendants()
-        .filter(move |child| child.tag_name().name() == name)
+    node.descendants().filter(move |child| child.tag_name().name() == name)
 }
 
 fn attribute<T: std::str::FromStr>(node: Node, name: &str) -> Option<T> {
@@ -146,11 +127,7 @@ fn ome(description: &str, pages: usize, samples: usize) -> Result<Stack> {
     }
     let size = |letter: char| {
         let size = attribute::<usize>(pixels, &format!("Size{letter}")).unwrap_or(1);
-        if letter == 'C' {
-            size.div_ceil(samples)
-        } else {
-            size
-        }
+        if letter == 'C' { size.div_ceil(samples) } else { size }
     };
     let unit = unit_in_ns(pixels.attribute("TimeIncrementUnit").unwrap_or("s"));
     let step = attribute::<f64>(pixels, "TimeIncrement")
@@ -158,18 +135,12 @@ fn ome(description: &str, pages: usize, samples: usize) -> Result<Stack> {
         .and_then(|(step, unit)| positive(step * unit));
     let mut stack = Stack {
         format: "OME-TIFF",
-        axes: order[2..]
-            .chars()
-            .rev()
-            .map(|letter| (Some(letter), size(letter)))
-            .collect(),
+        axes: order[2..].chars().rev().map(|letter| (Some(letter), size(letter))).collect(),
         timing: frame_timing(step),
         ..Stack::default()
     };
     if named(pixels, "UUID").any(|uuid| {
-        uuid.text()
-            .zip(root.attribute("UUID"))
-            .is_some_and(|(file, own)| file.trim() != own)
+        uuid.text().zip(root.attribute("UUID")).is_some_and(|(file, own)| file.trim() != own)
     }) {
         return Err(several_files());
     }
@@ -181,9 +152,7 @@ fn ome(description: &str, pages: usize, samples: usize) -> Result<Stack> {
     }
     let images = named(root, "Pixels").count();
     if images > 1 {
-        stack.notes.push(format!(
-            "Only the first of the file's {images} images is read."
-        ));
+        stack.notes.push(format!("Only the first of the file's {images} images is read."));
     }
     stack.order = page_order(pixels, &stack)?;
     split_modulo(root, pixels, &mut stack)?;
@@ -199,19 +168,15 @@ fn page_order(pixels: Node, stack: &Stack) -> Result<Option<Vec<usize>>> {
     let mut assigned = 0;
     for run in named(pixels, "TiffData") {
         let first = stack.axes.iter().fold(0_usize, |plane, &(letter, length)| {
-            let index = letter
-                .and_then(|letter| attribute(run, &format!("First{letter}")))
-                .unwrap_or(0);
+            let index =
+                letter.and_then(|letter| attribute(run, &format!("First{letter}"))).unwrap_or(0);
             plane.saturating_mul(length).saturating_add(index)
         });
         let page: Option<usize> = attribute(run, "IFD");
         let count =
             attribute(run, "PlaneCount").unwrap_or(if page.is_some() { 1 } else { order.len() });
         for (step, slot) in order.iter_mut().skip(first).take(count).enumerate() {
-            if slot
-                .replace(page.unwrap_or(0).saturating_add(step))
-                .is_some()
-            {
+            if slot.replace(page.unwrap_or(0).saturating_add(step)).is_some() {
                 return Err(corrupt("its OME-XML places a plane twice"));
             }
             assigned += 1;
@@ -237,35 +202,22 @@ fn split_modulo(root: Node, pixels: Node, stack: &mut Stack) -> Result<()> {
         .collect();
     let applies = |node: &Node| {
         references.is_empty()
-            || node.ancestors().any(|above| {
-                above
-                    .attribute("ID")
-                    .is_some_and(|id| references.contains(&id))
-            })
+            || node
+                .ancestors()
+                .any(|above| above.attribute("ID").is_some_and(|id| references.contains(&id)))
     };
     let is_lifetime = |node: &Node| {
-        node.attribute("Type")
-            .is_some_and(|kind| kind.eq_ignore_ascii_case("lifetime"))
+        node.attribute("Type").is_some_and(|kind| kind.eq_ignore_ascii_case("lifetime"))
     };
-    let found = [
-        ('T', "ModuloAlongT"),
-        ('Z', "ModuloAlongZ"),
-        ('C', "ModuloAlongC"),
-    ]
-    .into_iter()
-    .find_map(|(letter, name)| {
-        Some((letter, named(root, name).filter(applies).find(is_lifetime)?))
-    });
+    let found =
+        [('T', "ModuloAlongT"), ('Z', "ModuloAlongZ"), ('C', "ModuloAlongC")].into_iter().find_map(
+            |(letter, name)| Some((letter, named(root, name).filter(applies).find(is_lifetime)?)),
+        );
     let Some((letter, modulo)) = found else {
         return Ok(());
     };
     let labels: Vec<f64> = named(modulo, "Label")
-        .map(|label| {
-            label
-                .text()
-                .and_then(|text| text.trim().parse().ok())
-                .unwrap_or(f64::NAN)
-        })
+        .map(|label| label.text().and_then(|text| text.trim().parse().ok()).unwrap_or(f64::NAN))
         .collect();
     let (bins, start, step) = match (
         labels.first(),
@@ -275,19 +227,11 @@ fn split_modulo(root: Node, pixels: Node, stack: &mut Stack) -> Result<()> {
         (Some(&start), ..) => (labels.len(), start, even_step(&labels)),
         (None, Some(start), Some(end)) => {
             let step = attribute(modulo, "Step").unwrap_or(1.0);
-            (
-                (((end - start) / step).round() + 1.0) as usize,
-                start,
-                Some(step),
-            )
+            ((((end - start) / step).round() + 1.0) as usize, start, Some(step))
         }
         _ => (0, 0.0, None),
     };
-    let at = stack
-        .axes
-        .iter()
-        .position(|axis| axis.0 == Some(letter))
-        .unwrap_or_default();
+    let at = stack.axes.iter().position(|axis| axis.0 == Some(letter)).unwrap_or_default();
     if bins == 0 || !stack.axes[at].1.is_multiple_of(bins) {
         return Err(corrupt(format!(
             "its {bins} lifetime bins do not divide its {} planes along {letter}",

@@ -1,0 +1,352 @@
+//! From the flags and the pooled decay to the model that every pixel is fitted with.
+
+mod alignment;
+mod lifetimes;
+mod response;
+mod simplex;
+mod window;
+
+use std::ops::Range;
+use std::path::Path;
+
+use self::alignment::{Alignment, Task};
+use self::response::Shape;
+use super::input::Input;
+use super::notes::{Notes, rounded};
+use super::settings::Flags;
+use super::survey::Survey;
+use super::values::{Auto, Extent, Number, Period, Time};
+use crate::error::{Error, Result};
+use crate::model::{Instrument, Model, Prior, Span, TimeBase, irf};
+use crate::posterior::PixelFit;
+
+/// Fewer bins than this cannot tell a decay from a background.
+const LEAST_BINS: usize = 3;
+
+pub(crate) struct Calibration {
+    pub model: Model,
+    /// The flags with every automatic choice filled in: they repeat the run.
+    pub resolved: Flags,
+    /// Counts per bin taken off the measured IRF.
+    pub irf_floor: f64,
+    /// The posterior of the pooled decay, if it has photons, and its prior, which frees the lifetimes that were not given.
+    pub pooled: Option<PixelFit>,
+    pub pooled_prior: Prior,
+}
+
+/// What the flags settle without a look at the counts. Every fault in them shows here, before any long work.
+pub(crate) struct Setup {
+    stored_width_ns: f64,
+    window: Option<Range<usize>>,
+    efficiency: Vec<f64>,
+    shape: Shape,
+    irf_floor: f64,
+    prior: Prior,
+    /// Whether the short and the long lifetime are left to the data.
+    unknown: [bool; 2],
+}
+
+/// The lifetimes that a record can measure.
+fn measurable(time: &TimeBase) -> Span {
+    Span::new(
+        time.bin_width_ns / 2.0,
+        time.period_ns.min(4.0 * time.bins as f64 * time.bin_width_ns),
+    )
+}
+
+fn prior(flags: &Flags, time: &TimeBase, stored_width_ns: f64) -> Result<Prior> {
+    let given = |extent: Option<Extent<Time>>, flag: &str| {
+        let Some(range) = extent.map(|extent| extent.ns(stored_width_ns)) else { return Ok(None) };
+        if range.low > range.high {
+            return Err(Error::Usage(format!(
+                "the range of {flag} is reversed; put the lower end first"
+            )));
+        }
+        if range.low < 1e-3 * time.bin_width_ns.min(0.1) || range.high > 1e3 * time.period_ns {
+            return Err(Error::Usage(format!(
+                "{flag} is beyond what bins of {} ns and a period of {} ns can measure; a bare time is in ns",
+                rounded(time.bin_width_ns, 3),
+                rounded(time.period_ns, 4)
+            )));
+        }
+        // A range too narrow for an `f32` to step through is a value.
+        Ok(Some(if range.length() < 1e-5 * range.high {
+            Span::fixed(range.at(0.5))
+        } else {
+            range
+        }))
+    };
+    let background = flags.f_background.map_or(Span::UNIT, Extent::span);
+    if let Some(tau) = given(flags.tau, "--tau")? {
+        if !tau.is_free() && !background.is_free() {
+            return Err(Error::Usage(
+                "there is nothing to fit; give a range for --tau or --f-background".into(),
+            ));
+        }
+        return Ok(Prior::one(tau, background));
+    }
+    let (short, long) =
+        (given(flags.tau_short, "--tau-short")?, given(flags.tau_long, "--tau-long")?);
+    let Span { low, high } = measurable(time);
+    let any = Span::new(
+        low.min(long.map_or(low, |long| long.low / 2.0)),
+        high.max(short.map_or(high, |short| 2.0 * short.high)),
+    );
+    Prior::two(short.unwrap_or(any), long.unwrap_or(any), background)
+        .ok_or_else(|| Error::Usage("--tau-short must be below --tau-long; swap them".into()))
+}
+
+impl Setup {
+    pub(crate) fn new(input: &Input, flags: &Flags, notes: &mut Notes) -> Result<Self> {
+        let (time, rebin) = (input.time, input.recording.rebin as f64);
+        let stored_width_ns = time.bin_width_ns / rebin;
+        let record = format!(
+            "the record has {} bins of {} ns",
+            time.bins * input.recording.rebin,
+            rounded(stored_width_ns, 4)
+        );
+        // A stored bin belongs to a range if its centre does. Where bins are summed, a window takes
+        // those wholly inside it, and an exclusion every one that it touches.
+        let bins = |extent: Extent<Time>, flag: &str, round: [fn(f64) -> f64; 2]| {
+            let range = extent.ns(stored_width_ns);
+            let edge = |ns: f64, round: fn(f64) -> f64| {
+                (round((ns / stored_width_ns).round() / rebin) as usize).min(time.bins)
+            };
+            let bins = edge(range.low, round[0])..edge(range.high, round[1]);
+            if bins.is_empty() {
+                return Err(Error::Data(format!(
+                    "{flag} {extent} is empty: it holds no bin; {record}, and a bare time is in ns"
+                )));
+            }
+            Ok(bins)
+        };
+        let window = flags
+            .window
+            .map(|extent| bins(extent, "--window", [f64::ceil, f64::floor]))
+            .transpose()?;
+        if let Some(extent) = flags.window
+            && extent.1.ns(stored_width_ns) > (time.bins + 1) as f64 * time.bin_width_ns
+        {
+            notes.warn(format!("--window {extent} is cut at the end of the record: {record}."));
+        }
+        let mut efficiency = input
+            .recording
+            .dnl
+            .as_ref()
+            .map_or_else(|| vec![1.0; time.bins], |dnl| dnl.values.clone());
+        for &extent in &flags.exclude {
+            efficiency[bins(extent, "--exclude", [f64::floor, f64::ceil])?].fill(0.0);
+        }
+        let used = efficiency[window.clone().unwrap_or(0..time.bins)]
+            .iter()
+            .filter(|&&width| width > 0.0)
+            .count();
+        if used < LEAST_BINS {
+            return Err(Error::Data(format!(
+                "the window is all but empty: it leaves {used} bins to fit, and {LEAST_BINS} are needed; widen --window or exclude less"
+            )));
+        }
+
+        let ns = |time: Time| time.ns(stored_width_ns);
+        let (shape, irf_floor) = match (flags.irf_fwhm, &input.recording.irf) {
+            (None, Some(curve)) => {
+                let blame = |error: Error| {
+                    error.about(flags.data.irf.as_ref().map_or(&input.name, Path::new))
+                };
+                let (response, floor) =
+                    response::measured(curve, input, flags, notes).map_err(blame)?;
+                (Shape::Measured(response), floor)
+            }
+            (Some(fwhm), _)
+                if ns(fwhm) > time.period_ns || ns(fwhm) > time.bins as f64 * time.bin_width_ns =>
+            {
+                return Err(Error::Usage(
+                    "--irf-fwhm is longer than the record or the period; a bare time is in ns"
+                        .into(),
+                ));
+            }
+            (fwhm, _) => {
+                let fwhm_ns =
+                    fwhm.map_or(time.bin_width_ns * (time.bins as f64 / 100.0).max(2.0), ns);
+                (Shape::Gaussian { fwhm_ns, centre_ns: flags.irf_center.map_or(0.0, ns) }, 0.0)
+            }
+        };
+        Ok(Self {
+            prior: prior(flags, &time, stored_width_ns)?,
+            unknown: [flags.tau_short, flags.tau_long]
+                .map(|given| given.is_none() && flags.tau.is_none()),
+            stored_width_ns,
+            window,
+            efficiency,
+            shape,
+            irf_floor,
+        })
+    }
+
+    /// The window and the IRF.
+    fn align<'a>(
+        &'a self,
+        time: TimeBase,
+        flags: &Flags,
+        pooled: &'a [f64],
+        notes: &mut Notes,
+    ) -> (Task<'a>, Shape, f64) {
+        let estimate = flags.data.estimates_irf();
+        let shift_ns = match flags.irf_shift {
+            Some(Auto::Given(shift)) if !estimate => Some(shift.ns(self.stored_width_ns)),
+            _ => None,
+        };
+        let used =
+            |bins: &Range<usize>| bins.clone().filter(|&bin| self.efficiency[bin] > 0.0).count();
+        let occupied = Some(irf::occupied(pooled)).filter(|bins| used(bins) >= LEAST_BINS);
+        let window = self.window.clone().or(occupied.clone()).unwrap_or(0..time.bins);
+        let mut task = Task {
+            time,
+            pooled,
+            efficiency: &self.efficiency,
+            window: window.clone(),
+            prior: self.prior,
+            shift_ns,
+            fit_width: estimate,
+        };
+        let Some(occupied) = occupied.filter(|_| shift_ns.is_none() || self.window.is_none())
+        else {
+            task.window = self.window.clone().unwrap_or(0..time.bins);
+            return (task, self.shape.clone(), shift_ns.unwrap_or(0.0));
+        };
+        // A window that starts after the rise says nothing of where the IRF is.
+        if window.start >= irf::peak(pooled) {
+            task.window.start = occupied.start.min(window.start);
+        }
+        let mut fit = task.align(&self.shape);
+        if !self.prior.has_short() {
+            // Pixels of one lifetime each pool to a decay of several, and one would put the IRF early.
+            let any = measurable(&time);
+            let two = Task {
+                prior: Prior::two(any, any, Span::UNIT).unwrap_or(self.prior),
+                window: task.window.clone(),
+                ..task
+            };
+            let other = two.align(&self.shape);
+            if other.log_likelihood > fit.log_likelihood + 8.0 {
+                (task, fit) = (two, other);
+            }
+        }
+        let mut window = window;
+        if self.window.is_none() {
+            let recorded = window::recorded(pooled, &task.expected(&fit));
+            window = if used(&recorded) >= LEAST_BINS { recorded } else { window };
+            notes.choose(format!(
+                "Window: bins {} to {} of {}.",
+                window.start,
+                window.end - 1,
+                time.bins
+            ));
+            if window != task.window && shift_ns.is_none() {
+                task.window = window.clone();
+                fit = task.refine(&fit, true);
+            }
+        }
+        let Alignment { shape, shift_ns: found, .. } =
+            if shift_ns.is_none() && !estimate { task.settle(fit) } else { fit };
+        if shift_ns.is_none() && !estimate {
+            notes.choose(format!(
+                "IRF shift: {found:.4} ns ({:.3} bin), fitted to the pooled decay.",
+                found / self.stored_width_ns
+            ));
+        }
+        task.window = window;
+        (task, shape, found)
+    }
+
+    pub(crate) fn calibrate(
+        &self,
+        input: &Input,
+        flags: &Flags,
+        survey: &Survey,
+        notes: &mut Notes,
+    ) -> Result<Calibration> {
+        let (time, pooled, layout) = (input.time, &survey.pooled, input.recording.layout());
+        let mut resolved = flags.clone();
+        let (task, mut shape, mut shift_ns) = self.align(time, flags, pooled, notes);
+        if let Shape::Gaussian { fwhm_ns, centre_ns } = &mut shape {
+            if flags.data.estimates_irf() {
+                (*centre_ns, shift_ns) = (shift_ns.rem_euclid(time.period_ns), 0.0);
+                notes.warn(format!(
+                    "The IRF is estimated from the pooled decay, as a Gaussian of {} ns FWHM at {} ns. \
+                     Short lifetimes depend on it; measure the IRF if you can.",
+                    rounded(*fwhm_ns, 3),
+                    rounded(*centre_ns, 4)
+                ));
+            }
+            (resolved.data.irf, resolved.irf_fwhm, resolved.irf_center) =
+                (None, Some(Time::Ns(*fwhm_ns)), Some(Time::Ns(*centre_ns)));
+        } else {
+            resolved.irf_background.get_or_insert(Auto::Auto);
+        }
+        let instrument = Instrument::new(
+            time,
+            shape.response(&time, shift_ns),
+            task.window.clone(),
+            &self.efficiency,
+        );
+        let channels = layout.axes.find('C').map_or(1, |axis| layout.shape[axis]);
+        if channels > 1 && (task.shift_ns.is_none() || self.unknown.contains(&true)) {
+            notes.warn(format!("All {channels} channels share one IRF and one pooled calibration; fit each with --channel if they differ."));
+        }
+
+        let interval = flags.interval.unwrap_or(0.95);
+        let has_photons = instrument.select(pooled).iter().any(|&count| count > 0.0);
+        let fit = has_photons
+            .then(|| lifetimes::posterior(&instrument, self.prior, pooled, interval))
+            .transpose()?;
+        let mut prior = self.prior;
+        match &fit {
+            None => notes.warn("There are no photons in the window, so no pixel is fitted."),
+            Some(_) if !self.unknown.contains(&true) => {}
+            Some(_) if survey.pixels == 1 => {
+                let [low, high] =
+                    [prior.short().low, prior.tau_long_ns.high].map(|ns| rounded(ns, 3));
+                notes.choose(format!(
+                    "Lifetimes that are not given are free, between {low} and {high} ns."
+                ));
+            }
+            Some(fit) => {
+                prior = lifetimes::fix(
+                    &instrument,
+                    prior,
+                    self.unknown,
+                    pooled,
+                    (fit, interval),
+                    notes,
+                )?
+            }
+        }
+
+        let stored_bin = |bin: usize| Time::Bins((bin * input.recording.rebin) as f64);
+        resolved.window =
+            Some(Extent(stored_bin(instrument.window.start), stored_bin(instrument.window.end)));
+        resolved.irf_shift = Some(Auto::Given(Time::Ns(shift_ns)));
+        resolved.data.bin_width = input.recording.stored_bin_width_ns.map(Time::Ns);
+        resolved.data.period = Some(Period(Time::Ns(time.period_ns)));
+        resolved.data.dataset = layout.dataset.clone();
+        resolved.data.channel = layout.channel.or(flags.data.channel);
+        if self.unknown[0] {
+            resolved.tau_short = Some(prior.short().into());
+        }
+        if self.unknown[1] {
+            resolved.tau_long = Some(prior.tau_long_ns.into());
+        }
+        resolved.f_background =
+            Some(Extent(Number(prior.f_background.low), Number(prior.f_background.high)));
+        resolved.interval = Some(interval);
+        resolved.method.get_or_insert_default();
+        Ok(Calibration {
+            model: Model { instrument, prior },
+            resolved,
+            irf_floor: self.irf_floor,
+            pooled: fit,
+            pooled_prior: self.prior,
+        })
+    }
+}

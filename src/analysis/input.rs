@@ -1,0 +1,234 @@
+//! The histograms of a job, with the curves and images that go with them.
+
+use std::path::{Path, PathBuf};
+
+use super::notes::Notes;
+use super::selection::PixelMap;
+use super::settings::{DataFlags, Flags};
+use super::values::Time;
+use crate::error::{Error, Result};
+use crate::io::labels::LabelImage;
+use crate::io::rebin::Rebinned;
+use crate::io::source::{Channel, Curve, Layout, Source};
+use crate::io::{self, CurveChannel, CurveRole};
+use crate::model::TimeBase;
+
+/// What a caller holds in memory, in place of the files that flags would name.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Arrays {
+    pub irf: Option<Curve>,
+    pub dnl: Option<Curve>,
+    pub mask: Option<LabelImage>,
+    pub labels: Option<LabelImage>,
+}
+
+/// A source with `--bin-width`, `--period`, `--irf`, `--dnl` and `--rebin-time` applied.
+pub(crate) struct Recording {
+    pub source: Box<dyn Source>,
+    /// Of the file's own bins, before any are summed.
+    pub stored_bin_width_ns: Option<f64>,
+    pub rebin: usize,
+    pub period_ns: Option<f64>,
+    /// Its bin width is `None` only if it shares the file's, and that is unknown.
+    pub irf: Option<Curve>,
+    /// One value per bin of `source`.
+    pub dnl: Option<Curve>,
+}
+
+fn curve(
+    spec: Option<&String>,
+    role: CurveRole,
+    channel: CurveChannel,
+    notes: &mut Notes,
+) -> Result<Option<Curve>> {
+    let Some(spec) = spec else { return Ok(None) };
+    let curve = io::read_curve(spec, role, channel)?;
+    for note in &curve.notes {
+        notes.choose(format!("{spec}: {note}"));
+    }
+    Ok(Some(curve))
+}
+
+fn checked_dnl(dnl: Curve, bins: usize) -> Result<Curve> {
+    if dnl.values.len() != bins {
+        let length = dnl.values.len();
+        return Err(Error::Data(format!(
+            "the DNL has {length} values, but the histograms have {bins} bins; give --dnl one value per bin"
+        )));
+    }
+    if dnl.values.iter().any(|width| !(width.is_finite() && *width >= 0.0))
+        || dnl.values.iter().all(|&width| width == 0.0)
+    {
+        return Err(Error::Data(
+            "the DNL must hold relative bin widths: none negative, and not all zero".into(),
+        ));
+    }
+    Ok(dnl)
+}
+
+impl Recording {
+    pub(crate) fn new(
+        mut source: Box<dyn Source>,
+        flags: &DataFlags,
+        arrays: &Arrays,
+        notes: &mut Notes,
+    ) -> Result<Self> {
+        let layout = source.layout().clone();
+        let stored_bin_width_ns = match flags.bin_width {
+            Some(Time::Bins(_)) => {
+                return Err(Error::Usage(
+                    "--bin-width cannot be given in bins; use ps or ns".into(),
+                ));
+            }
+            Some(Time::Ns(width)) => Some(width),
+            None => layout.bin_width_ns,
+        };
+        let period_ns = match flags.period.map(|period| period.0) {
+            Some(Time::Ns(period)) => Some(period),
+            Some(bins) => stored_bin_width_ns.map(|width| bins.ns(width)),
+            None => layout.period_ns,
+        };
+
+        let follow = layout.channel.map_or(CurveChannel::Brightest, CurveChannel::Follow);
+        let irf_channel = flags.irf_channel.map_or(follow, CurveChannel::Explicit);
+        let irf_file = flags.irf.as_ref().filter(|_| !flags.estimates_irf());
+        if flags.irf_channel.is_some() && irf_file.is_none() {
+            return Err(Error::Usage(
+                "--irf-channel chooses within the file of --irf; give that too".into(),
+            ));
+        }
+        let mut irf = match curve(irf_file, CurveRole::Irf, irf_channel, notes)?
+            .or_else(|| arrays.irf.clone())
+        {
+            None if !flags.estimates_irf() => source.irf()?,
+            given => given,
+        };
+        if let Some(irf) = &mut irf {
+            // An IRF on the file's own bins follows a correction of their width.
+            let own = |width: &f64| {
+                layout.bin_width_ns.is_none_or(|file| (width / file - 1.0).abs() > 1e-4)
+            };
+            if irf.bin_width_ns.is_none() && irf.values.len() != layout.bins {
+                notes.warn(format!(
+                    "The IRF has {} bins and states no bin width; they are taken to be as wide as the data's {}.",
+                    irf.values.len(),
+                    layout.bins
+                ));
+            }
+            irf.bin_width_ns = irf.bin_width_ns.filter(own).or(stored_bin_width_ns);
+        }
+        let dnl = match curve(flags.dnl.as_ref(), CurveRole::Dnl, follow, notes)?
+            .or_else(|| arrays.dnl.clone())
+        {
+            None => source.dnl()?,
+            given => given,
+        };
+        let blame = |error: Error| match &flags.dnl {
+            Some(spec) => error.about(Path::new(spec)),
+            None => error,
+        };
+        let mut dnl = dnl.map(|dnl| checked_dnl(dnl, layout.bins)).transpose().map_err(blame)?;
+        let rebin = flags.rebin_time.unwrap_or(1);
+        if rebin > 1 {
+            source = Box::new(Rebinned::new(source, rebin)?);
+            dnl = dnl.map(|dnl| Rebinned::rebin_dnl(dnl, rebin));
+        }
+        for note in &source.layout().notes {
+            notes.choose(note);
+        }
+        Ok(Self { source, stored_bin_width_ns, rebin, period_ns, irf, dnl })
+    }
+
+    pub(crate) fn layout(&self) -> &Layout {
+        self.source.layout()
+    }
+
+    pub(crate) fn bin_width_ns(&self) -> Option<f64> {
+        self.stored_bin_width_ns.map(|width| width * self.rebin as f64)
+    }
+
+    pub(crate) fn time_base(&self) -> Result<TimeBase> {
+        let missing = |what: &str| Err(Error::Data(format!("the file does not state {what}")));
+        let (bin_width_ns, period_ns) = match (self.bin_width_ns(), self.period_ns) {
+            (Some(width), Some(period)) => (width, period),
+            (Some(_), None) => {
+                return missing("the laser's period; give --period, such as --period 80MHz");
+            }
+            (None, Some(_)) => {
+                return missing("the bin width; give --bin-width, such as --bin-width 48.8ps");
+            }
+            (None, None) => {
+                return missing(
+                    "the bin width or the laser's period; give --bin-width and --period",
+                );
+            }
+        };
+        let bins = self.layout().bins;
+        if !(4.0 * bin_width_ns..=1e9 * bin_width_ns).contains(&period_ns)
+            || bins as f64 * bin_width_ns > 100.0 * period_ns
+        {
+            return Err(Error::Data(format!(
+                "a period of {period_ns} ns does not go with {bins} bins of {bin_width_ns} ns; \
+                 check --period and --bin-width, which are in ns unless they name a unit"
+            )));
+        }
+        Ok(TimeBase { bins, bin_width_ns, period_ns })
+    }
+}
+
+/// Everything that a fit reads.
+pub(crate) struct Input {
+    /// The file, or what to call histograms that are in memory.
+    pub name: PathBuf,
+    pub recording: Recording,
+    pub time: TimeBase,
+    pub mask: Option<PixelMap>,
+    pub labels: Option<PixelMap>,
+    pub notes: Notes,
+}
+
+impl Input {
+    pub(crate) fn open(path: &Path, flags: &Flags, arrays: Arrays) -> Result<Self> {
+        flags.check()?;
+        Self::new(path, io::open(path, &flags.data.selection(Channel::Main))?, flags, arrays)
+    }
+
+    pub(crate) fn new(
+        name: &Path,
+        source: Box<dyn Source>,
+        flags: &Flags,
+        arrays: Arrays,
+    ) -> Result<Self> {
+        flags.check()?;
+        let mut notes = Notes::default();
+        let recording = Recording::new(source, &flags.data, &arrays, &mut notes)
+            .map_err(|error| error.about(name))?;
+        let time = recording.time_base().map_err(|error| error.about(name))?;
+        if recording.irf.is_none() && flags.irf_fwhm.is_none() && !flags.data.estimates_irf() {
+            return Err(Error::file(
+                name,
+                "the file holds no IRF; give --irf FILE, or --irf-fwhm for a Gaussian, or --irf estimate",
+            ));
+        }
+        let map = |spec: &Option<String>, array: Option<LabelImage>, flag: &str| {
+            let image = spec.as_deref().map(io::read_labels).transpose()?.or(array);
+            let map = image.map(|image| PixelMap::new(image, recording.layout(), flag));
+            map.transpose().map_err(|error| error.about(spec.as_ref().map_or(name, Path::new)))
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            mask: map(&flags.mask, arrays.mask, "--mask")?,
+            labels: map(&flags.labels, arrays.labels, "--labels")?,
+            recording,
+            time,
+            notes,
+        })
+    }
+}
+
+/// The files that these flags read besides the input.
+pub(crate) fn named_files(flags: &Flags) -> Vec<PathBuf> {
+    let irf = flags.data.irf.as_ref().filter(|_| !flags.data.estimates_irf());
+    let specs = [irf, flags.data.dnl.as_ref(), flags.mask.as_ref(), flags.labels.as_ref()];
+    specs.into_iter().flatten().map(|spec| io::split_spec(spec).0).collect()
+}

@@ -1,0 +1,276 @@
+//! One fit, from an input to a result file.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use super::analyser::{Analyser, Tile};
+use super::binning::{self, Binned};
+use super::calibration::{Calibration, Setup};
+use super::columns::{Columns, MARGINAL_SCALES};
+use super::engine::Engine;
+use super::input::{Input, named_files};
+use super::outcome::{Outcome, Tally};
+use super::pipeline::for_each_tile;
+use super::selection::PixelMap;
+use super::settings::{Flags, MethodChoice};
+use super::survey::Survey;
+use super::values::Grid;
+use super::{Progress, pooled};
+use crate::counts::Counts;
+use crate::error::{Error, Result};
+use crate::io::memory::InMemory;
+use crate::io::output::PendingFile;
+use crate::io::result::Values;
+use crate::io::result::write::{Field, ResultWriter};
+use crate::io::source::{Layout, Source};
+use crate::posterior::{Detail, Method, Problem, UniformGrid};
+
+/// The joint marginals of a histogram take up to 160 kB.
+const MAX_JOINT_HISTOGRAMS: usize = 4096;
+
+/// An input that has been read once and calibrated.
+pub(crate) struct Job {
+    pub input: Input,
+    pub survey: Survey,
+    pub calibration: Calibration,
+    /// Of the pixels.
+    pub problem: Problem,
+    started: Instant,
+}
+
+/// Claims the output, which must be none of the files that the fit reads.
+pub(crate) fn claim_output(
+    path: &Path,
+    force: bool,
+    input: &Path,
+    flags: &Flags,
+) -> Result<PendingFile> {
+    let files = named_files(flags);
+    let inputs: Vec<&Path> = files.iter().map(AsRef::as_ref).chain([input]).collect();
+    PendingFile::create(path, force, &inputs)
+}
+
+/// Some histograms to fit, and where in the result they go.
+struct Pass<'a> {
+    group: &'a str,
+    scales: Vec<String>,
+    source: &'a mut dyn Source,
+    mask: Option<&'a PixelMap>,
+    min_photons: f64,
+}
+
+impl Pass<'_> {
+    fn run(
+        self,
+        analyser: &Analyser,
+        threads: usize,
+        writer: &mut ResultWriter,
+        progress: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<Tally> {
+        let columns = Columns::new(&analyser.problem, analyser.has_evidence());
+        let mut maps = writer.maps(
+            self.group,
+            &self.scales,
+            &columns.fields,
+            &columns.fill(&Tile::default()),
+        )?;
+        let mut tally = Tally::default();
+        let work = |counts: Counts, first| {
+            let tile = analyser.analyse(&counts, first, self.mask, self.min_photons)?;
+            Ok((columns.fill(&tile), tile))
+        };
+        for_each_tile(
+            self.source,
+            analyser.tile_pixels(),
+            threads,
+            work,
+            |(values, tile), first| {
+                tally.add(&tile);
+                writer.put(&mut maps, first, tile.photons.len(), values)?;
+                progress(tally.pixels)
+            },
+        )?;
+        Ok(tally)
+    }
+}
+
+fn indices(length: usize) -> Values {
+    Values::I64((0..length as i64).collect())
+}
+
+impl Job {
+    pub(crate) fn prepare(input: Input, flags: &Flags, progress: Progress<'_>) -> Result<Self> {
+        Self::prepare_with(input, flags, |input| Survey::of(input, progress))
+    }
+
+    /// `survey` is called once the flags have passed every check that needs no counts.
+    pub(crate) fn prepare_with(
+        mut input: Input,
+        flags: &Flags,
+        survey: impl FnOnce(&mut Input) -> Result<Survey>,
+    ) -> Result<Self> {
+        let (started, name) = (Instant::now(), input.name.clone());
+        let blame = |error: Error| error.about(&name);
+        let mut notes = std::mem::take(&mut input.notes);
+        let setup = Setup::new(&input, flags, &mut notes).map_err(blame)?;
+        let layout = input.recording.layout();
+        if flags.bin.is_some_and(|radius| radius > 0) {
+            binning::plane(layout).map_err(blame)?;
+        }
+        if flags.joint && layout.pixels() > MAX_JOINT_HISTOGRAMS {
+            return Err(Error::Usage(format!(
+                "--joint is for inputs of up to {MAX_JOINT_HISTOGRAMS} histograms, and {} has {}; use --marginals",
+                name.display(),
+                layout.pixels()
+            )));
+        }
+        let survey = survey(&mut input)?;
+        let mut calibration = setup.calibrate(&input, flags, &survey, &mut notes).map_err(blame)?;
+        input.notes = notes;
+
+        let method = match (&flags.grid, flags.method) {
+            (_, Some(MethodChoice::Mcmc)) => {
+                Method::Mcmc { seed: *calibration.resolved.seed.get_or_insert(0) }
+            }
+            (Some(Grid(sizes)), _) => {
+                let grid = UniformGrid::new(&calibration.model.prior, sizes)?;
+                calibration.resolved.grid = Some(Grid(grid.sizes.clone()));
+                Method::Uniform(Arc::new(grid))
+            }
+            (None, _) => Method::Adaptive,
+        };
+        // A single histogram's corner plot costs little, so it is always there.
+        let detail = if flags.joint || survey.pixels == 1 {
+            Detail::Joint
+        } else if flags.marginals {
+            Detail::Marginals
+        } else {
+            Detail::Summaries
+        };
+        let problem = Problem {
+            model: calibration.model.clone(),
+            method,
+            detail,
+            interval: calibration.resolved.interval.unwrap_or(0.95),
+            histograms: survey.pixels,
+        };
+        Ok(Self { input, survey, calibration, problem, started })
+    }
+
+    fn fit_regions(
+        &mut self,
+        engine: &Engine,
+        writer: &mut ResultWriter,
+        progress: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<()> {
+        let (survey, scales) = (&mut self.survey, vec!["regions/label".to_owned()]);
+        let count = survey.labels.len();
+        writer.scale(
+            Field::new("regions/label", "value in the image of labels", "1"),
+            &Values::I64(survey.labels.clone()),
+        )?;
+        let pixels = Field::new("pixels", "pixels in the region", "1");
+        writer.whole(
+            "regions/",
+            &scales,
+            &[pixels],
+            vec![Values::I64(survey.region_pixels.clone())],
+        )?;
+        let layout = Layout {
+            axes: "X".into(),
+            shape: vec![count],
+            bins: self.input.time.bins,
+            ..Layout::default()
+        };
+        let mut source = InMemory::new(Counts::F64(std::mem::take(&mut survey.regions)), layout)?;
+        let problem = Problem { histograms: count, ..self.problem.clone() };
+        let analyser = Analyser::new(engine, problem, self.calibration.resolved.evidence)?;
+        let pass =
+            Pass { group: "regions/", scales, source: &mut source, mask: None, min_photons: 0.0 };
+        let tally = pass.run(&analyser, engine.threads, writer, progress)?;
+        if tally.flagged[1] > 0 {
+            self.input
+                .notes
+                .warn(format!("{} of {count} regions are unresolved.", tally.flagged[1]));
+        }
+        Ok(())
+    }
+
+    /// Fits every pixel and region. `attributes` are added to the result's own.
+    pub(crate) fn run(
+        mut self,
+        engine: &Engine,
+        output: PendingFile,
+        attributes: &[(&str, String)],
+        progress: Progress<'_>,
+    ) -> Result<Outcome> {
+        let (layout, path) = (self.input.recording.layout().clone(), output.path().to_owned());
+        let flags = self.calibration.resolved.clone();
+        let (pixels, regions) = (layout.pixels(), self.survey.labels.len());
+        let mut writer = ResultWriter::create(output)?;
+        let scales: Vec<String> = layout.axes.chars().map(String::from).collect();
+        for (axis, &length) in scales.iter().zip(&layout.shape) {
+            writer.scale(Field::new(axis, format!("index along {axis}"), "1"), &indices(length))?;
+        }
+        for (name, length) in &MARGINAL_SCALES[..[0, 2, 3][self.problem.detail as usize]] {
+            writer.scale(Field::new(*name, "index along a marginal", "1"), &indices(*length))?;
+        }
+        pooled::write(&mut writer, &self.calibration, &self.survey.pooled, self.problem.interval)?;
+
+        let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
+        let mut source: &mut dyn Source = self.input.recording.source.as_mut();
+        let mask = self.input.mask.as_ref();
+        let mut binned;
+        if let Some(radius @ 1..) = flags.bin {
+            binned = Binned::new(source, mask, radius)?;
+            source = &mut binned;
+        }
+        let pass =
+            Pass { group: "", scales, source, mask, min_photons: flags.min_photons.unwrap_or(0.0) };
+        let tally = pass.run(&analyser, engine.threads, &mut writer, &|done| {
+            progress(done, pixels + regions)
+        })?;
+        if regions > 0 {
+            self.fit_regions(engine, &mut writer, &|done| {
+                progress(pixels + done, pixels + regions)
+            })?;
+        }
+
+        let (backend, notes) = (engine.describe(), &self.input.notes);
+        let instrument = &self.problem.model.instrument;
+        let found = json!({
+            "bin_width_ns": instrument.time.bin_width_ns,
+            "period_ns": instrument.time.period_ns,
+            "window_bins": [instrument.window.start, instrument.window.end],
+            "irf_background": self.calibration.irf_floor,
+        });
+        let mut own = vec![
+            ("program", "flimgrid".to_owned()),
+            ("program_version", env!("CARGO_PKG_VERSION").to_owned()),
+            ("input", self.input.name.display().to_string()),
+            ("backend", backend.0.clone()),
+            ("adapter", backend.1.clone()),
+            ("settings", Value::Object(flags.to_map()).to_string()),
+            ("calibration", found.to_string()),
+            ("notes", json!(notes.choices).to_string()),
+            ("warnings", json!(notes.warnings).to_string()),
+        ];
+        own.extend_from_slice(attributes);
+        writer.finish(&own)?;
+        log::debug!("{} evaluations of the likelihood", tally.evaluations);
+        Ok(Outcome {
+            output: path,
+            tally,
+            prior: self.problem.model.prior,
+            interval: self.problem.interval,
+            regions,
+            backend,
+            uniform_grid: flags.grid.is_some(),
+            seconds: self.started.elapsed().as_secs_f64(),
+            warnings: notes.warnings.clone(),
+        })
+    }
+}

@@ -1,0 +1,24 @@
+//! From files and flags to a result: calibration, pooling, the tile pipeline, simulation and validation.
+
+pub(crate) mod analyser;
+mod binning;
+mod calibration;
+mod columns;
+pub(crate) mod engine;
+pub(crate) mod input;
+pub(crate) mod job;
+pub(crate) mod notes;
+pub(crate) mod outcome;
+pub(crate) mod pipeline;
+mod pooled;
+mod quality;
+mod selection;
+pub(crate) mod settings;
+pub(crate) mod simulate;
+pub(crate) mod survey;
+pub(crate) mod values;
+
+use crate::error::Result;
+
+/// Hears how many histograms of how many are done, from any thread, and stops the work by failing.
+pub(crate) type Progress<'a> = &'a (dyn Fn(usize, usize) -> Result<()> + Sync);

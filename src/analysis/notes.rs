@@ -1,0 +1,28 @@
+//! What a run tells the user, and keeps for the result.
+
+/// Automatic choices, and warnings. Each is logged as it is added.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Notes {
+    pub choices: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Notes {
+    pub(crate) fn choose(&mut self, text: impl Into<String>) {
+        let text = text.into();
+        log::info!("{text}");
+        self.choices.push(text);
+    }
+
+    pub(crate) fn warn(&mut self, text: impl Into<String>) {
+        let text = text.into();
+        log::warn!("{text}");
+        self.warnings.push(text);
+    }
+}
+
+/// A number to `digits` significant digits, without an exponent.
+pub(crate) fn rounded(value: f64, digits: i32) -> String {
+    let size = if value.is_normal() { value.abs().log10().floor() as i32 } else { 0 };
+    format!("{value:.*}", (digits - 1 - size).clamp(0, 12) as usize)
+}

@@ -1,0 +1,53 @@
+//! Threads that each read a tile, analyse it and hand it over, so that the three overlap.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::io::source::Source;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Calls `work` on every tile, with its first pixel, and `take` on what that gives, one at a time
+/// and in any order. The source is read from first to last. The first error stops every thread.
+pub(crate) fn for_each_tile<T>(
+    source: &mut dyn Source,
+    tile_pixels: usize,
+    threads: usize,
+    work: impl Fn(Counts, usize) -> Result<T> + Sync,
+    take: impl FnMut(T, usize) -> Result<()> + Send,
+) -> Result<()> {
+    let pixels = source.layout().pixels();
+    let reader = Mutex::new((source, 0));
+    let (take, failed) = (Mutex::new(take), AtomicBool::new(false));
+    let serve = || -> Result<()> {
+        while !failed.load(Ordering::Relaxed) {
+            let mut reader = lock(&reader);
+            let tile = reader.1..pixels.min(reader.1 + tile_pixels);
+            if tile.is_empty() {
+                break;
+            }
+            reader.1 = tile.end;
+            let counts = reader.0.read(tile.clone())?;
+            drop(reader);
+            let outcome = work(counts, tile.start)?;
+            lock(&take)(outcome, tile.start)?;
+        }
+        Ok(())
+    };
+    let serve = || serve().inspect_err(|_| failed.store(true, Ordering::Relaxed));
+    std::thread::scope(|scope| {
+        // If the system refuses a thread, the others do its share.
+        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, serve).ok();
+        let others: Vec<_> =
+            (1..threads.min(pixels.div_ceil(tile_pixels))).map_while(spawn).collect();
+        let own = serve();
+        let joined = others
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        joined.fold(own, Result::and)
+    })
+}

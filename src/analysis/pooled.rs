@@ -1,0 +1,67 @@
+//! The `/pooled` group of a result: the summed decay, its fit, and the IRF as used.
+
+use super::calibration::Calibration;
+use super::columns::summary_fields;
+use super::quality::Quality;
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::io::result::Values;
+use crate::io::result::write::{Field, ResultWriter};
+use crate::model::{Model, irf};
+
+pub(crate) fn write(
+    writer: &mut ResultWriter,
+    calibration: &Calibration,
+    pooled: &[f64],
+    interval: f64,
+) -> Result<()> {
+    let instrument = &calibration.model.instrument;
+    let (time, response) = (instrument.time, &instrument.irf);
+    let centres = (0..time.bins).map(|bin| (bin as f64 + 0.5) * time.bin_width_ns).collect();
+    writer.scale(Field::new("pooled/time", "centre of the bin", "ns"), &Values::F64(centres))?;
+
+    let photons: f64 = instrument.select(pooled).iter().sum();
+    let (mut fitted, mut efficiency) = (vec![f64::NAN; time.bins], vec![0.0; time.bins]);
+    for (&bin, share) in instrument.used.iter().zip(&instrument.efficiency) {
+        efficiency[bin] = share * instrument.used.len() as f64;
+    }
+    let mut columns = vec![(
+        Field::new("photons", "photons in the fitted bins", "1"),
+        Values::F64(vec![photons]),
+    )];
+    if let Some(fit) = &calibration.pooled {
+        for (&bin, probability) in instrument.used.iter().zip(instrument.probabilities(&fit.centre))
+        {
+            fitted[bin] = photons * probability;
+        }
+        let quality = Quality::new(&Model {
+            instrument: instrument.clone(),
+            prior: calibration.pooled_prior,
+        });
+        let p_value =
+            quality.p_value(&quality.count(&Counts::F64(pooled.to_vec()), 0), &fit.centre);
+        columns.push((
+            Field::new("p_value", "p-value of the deviance", "1"),
+            Values::F32(vec![p_value]),
+        ));
+        for quantity in calibration.pooled_prior.quantities() {
+            let values = fit.of(quantity).values().map(|value| Values::F32(vec![value]));
+            columns.extend(summary_fields(quantity, interval).into_iter().zip(values));
+        }
+    }
+    let curves = [
+        ("decay", "counts of all pixels inside the mask", pooled.to_vec()),
+        ("fit", "counts that the fit expects; NaN in bins that were not fitted", fitted),
+        (
+            "irf",
+            "share of the instrument response in each bin, as used",
+            irf::on_record(&time, response),
+        ),
+        ("efficiency", "relative width of each bin; 0 where it was not fitted", efficiency),
+    ];
+    columns.extend(curves.map(|(name, meaning, values)| {
+        (Field::new(name, meaning, "1").along(&["pooled/time"]), Values::F64(values))
+    }));
+    let (fields, values): (Vec<_>, Vec<_>) = columns.into_iter().unzip();
+    writer.whole("pooled/", &[], &fields, values)
+}
