@@ -19,6 +19,27 @@ pub(super) struct Centred<S: Simd> {
     pub steps: V<S>,
 }
 
+/// Detected fractions, with the background's place in its range.
+pub(super) type Start<S> = ([V<S>; 3], Unit<S>);
+
+/// A mixture with some of everything.
+#[inline(always)]
+pub(super) fn first_guess<S: Simd>(simd: S, ranges: &Ranges, node: &Node<'_, S>) -> Start<S> {
+    let (share, place) = (if ranges.has_short { 0.4 } else { 0.0 }, Unit::splat(simd, 0.05, 0.95));
+    (Line::new(ranges, node.detected, place).detected_at(Unit::splat(simd, share, 1.0 - share)), place)
+}
+
+/// Newton's method overshoots toward a zero of `log`, and climbs back by only a factor of two a step.
+/// So a step that would take over seven eighths of any fraction goes seven eighths of the way.
+#[inline(always)]
+pub(super) fn damp<S: Simd>(from: [V<S>; 3], mut to: [V<S>; 3]) -> [V<S>; 3] {
+    let shrinks = (to[0] * 8.0).simd_lt(from[0]) | (to[1] * 8.0).simd_lt(from[1]) | (to[2] * 8.0).simd_lt(from[2]);
+    for (to, from) in to.iter_mut().zip(from) {
+        *to = shrinks.select((from - *to).mul_add(0.125, *to), *to);
+    }
+    to
+}
+
 /// `counts` holds one vector per column. A step shorter than `slack` per photon also ends it.
 #[simd]
 pub(super) fn centre<S: Simd>(
@@ -27,12 +48,9 @@ pub(super) fn centre<S: Simd>(
     node: &Node<'_, S>,
     counts: &[V<S>],
     photons: V<S>,
+    (mut at, mut place): Start<S>,
     slack: f32,
 ) -> Centred<S> {
-    let share = if ranges.has_short { 0.4 } else { 0.0 };
-    let mut place = Unit::splat(simd, 0.05, 0.95);
-    let mut at =
-        Line::new(ranges, node.detected, place).detected_at(Unit::splat(simd, share, 1.0 - share));
     let mut steps = splat(simd, 1.0);
     let mut step_number = 0;
     loop {
@@ -48,20 +66,16 @@ pub(super) fn centre<S: Simd>(
         let to = placement.middle(ranges).0;
         let step = quadratic.step_to(to);
         let bent = quadratic.times(step);
-        let shrinks = (to[0] * 8.0).simd_lt(at[0])
-            | (to[1] * 8.0).simd_lt(at[1])
-            | (to[2] * 8.0).simd_lt(at[2]);
         let moving =
             step[0].mul_add(bent[0], step[1] * bent[1]).simd_gt(photons.mul_add(slack, SETTLED));
         step_number += 1;
         if moving.all_false() || step_number == MAX_STEPS {
             return Centred { detected: at, placement, steps };
         }
-        // Newton's method overshoots toward a zero of `log`, and climbs back by only a factor of two
-        // a step. Lanes that have converged stay put, so no histogram's answer depends on its neighbours.
-        let kept = shrinks.select(splat(simd, 0.125), splat(simd, 0.0));
+        // Lanes that have converged stay put, so no histogram's answer depends on its neighbours.
+        let to = damp(at, to);
         for (at, to) in at.iter_mut().zip(to) {
-            *at = moving.select((*at - to).mul_add(kept, to), *at);
+            *at = moving.select(to, *at);
         }
         place.x = moving.select(placement.centre.x, place.x);
         place.rest = moving.select(placement.centre.rest, place.rest);

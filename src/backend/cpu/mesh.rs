@@ -6,8 +6,8 @@
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::centre::centre;
-use super::fractions::Ranges;
+use super::centre::{centre, damp, first_guess};
+use super::fractions::{Ranges, Unit};
 use super::lanes::{V, splat};
 use super::node::{Centre, Node, Pixel};
 use super::rows::{Best, DEPTH, DROP, DROP_PER_DEPTH, GAIN, HIDDEN_DEPTH, Row, TEMPER, explore};
@@ -16,6 +16,9 @@ use crate::posterior::{Axis, LANES};
 
 /// Each round narrows a sharp peak's cells about ninefold.
 const MAX_ROUNDS: usize = 12;
+
+/// The centre moves only for a rise in log-likelihood of more than this.
+const WORTH_MOVING: f32 = 0.5;
 
 #[derive(Default)]
 pub(super) struct Mesh {
@@ -132,15 +135,9 @@ impl Mesh {
     }
 }
 
-/// Centres the pixel on the best of sixteen pairs of lifetimes spread over the prior.
+/// The best of sixteen pairs of lifetimes spread over the prior, each with its fractions roughly fitted.
 #[inline(always)]
-fn start<S: Simd>(
-    simd: S,
-    ranges: &Ranges,
-    node: &mut Node<'_, S>,
-    pixel: &mut Pixel,
-    counts: &[V<S>],
-) -> u64 {
+fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixel, counts: &[V<S>]) -> Best {
     let [short, long] = node.tier.table.axes;
     let side = if short.is_free() && long.is_free() { 4 } else { LANES };
     let along = V::from_fn(simd, |lane| ((lane % side) as f32 + 0.5) / side as f32);
@@ -148,14 +145,32 @@ fn start<S: Simd>(
     let log_short = along.mul_add(short.high - short.low, short.low);
     let low = log_short.max(long.low);
     node.move_to([log_short, across.mul_add(-low + long.high, low)]);
-    let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), 0.01);
-    let detected = centred.placement.middle(ranges).0;
+    let start = first_guess(simd, ranges, node);
+    let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), start, 0.03);
+    let detected = damp(centred.detected, centred.placement.middle(ranges).0);
     let [log_likelihood] = pixel.log_likelihood(node, &[detected]);
-    let lane = log_likelihood.simd_eq(log_likelihood.reduce_max()).to_bitmask().trailing_zeros()
-        as usize
-        % LANES;
-    pixel.recentre(node, lane, Centre::of_lane(node, &detected, &centred.placement.centre, lane));
-    centred.steps.reduce_sum() as u64 + LANES as u64
+    let lane = log_likelihood.simd_eq(log_likelihood.reduce_max()).to_bitmask().trailing_zeros() as usize % LANES;
+    Best {
+        centre: Centre::of_lane(node, &detected, &centred.placement.centre, lane),
+        log_likelihood: 0.0,
+        log_density: -1e30,
+        evaluations: centred.steps.reduce_sum() as u64 + LANES as u64,
+    }
+}
+
+/// Fits the fractions at the best lifetimes, and centres the pixel there. Returns the rise in log-likelihood.
+#[simd]
+fn settle<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &mut Pixel, counts: &[V<S>], best: &mut Best) -> f32 {
+    let Centre { detected: [s, l, b], place, log_tau } = best.centre;
+    let old = pixel.centre.detected;
+    node.move_to([splat(simd, log_tau[0]), splat(simd, log_tau[1])]);
+    let old = [splat(simd, old[0]), splat(simd, old[1]), splat(simd, old[2])];
+    let start = (damp(old, [splat(simd, s), splat(simd, l), splat(simd, b)]), Unit::splat(simd, place[0], place[1]));
+    let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), start, 0.0);
+    let [gain] = pixel.log_likelihood(node, &[centred.detected]);
+    pixel.recentre(node, 0, Centre::of_lane(node, &centred.detected, &centred.placement.centre, 0));
+    best.evaluations += centred.steps[0] as u64 + 1;
+    gain[0]
 }
 
 /// Fills in the mesh, centres the pixel near its peak, and returns the number of evaluations.
@@ -168,17 +183,17 @@ pub(super) fn search<S: Simd>(
     counts: &[V<S>],
     mesh: &mut Mesh,
 ) -> u64 {
-    let evaluations = start(simd, ranges, node, pixel, counts);
-    let mut best =
-        Best { centre: pixel.centre, log_likelihood: 0.0, log_density: -1e30, evaluations };
+    let mut best = scout(simd, ranges, node, pixel, counts);
+    pixel.centre = best.centre;
+    settle(simd, ranges, node, pixel, counts, &mut best);
     let (low, high) = outer_range(node.tier.table.axes);
     let mut outer = std::array::from_fn(|row| low + (high - low) * row as f32 / (LANES - 1) as f32);
     mesh.rows.clear();
     for round in 1..=MAX_ROUNDS {
         let rows = explore(simd, ranges, node, pixel, V::load_array(simd, outer), &mut best);
-        let gain = std::mem::take(&mut best.log_likelihood);
-        if gain > 0.0 {
-            pixel.move_centre(simd, node, best.centre);
+        let mut gain = 0.0;
+        if std::mem::take(&mut best.log_likelihood) > WORTH_MOVING {
+            gain = settle(simd, ranges, node, pixel, counts, &mut best);
             best.log_density -= gain;
         }
         // The rows come from an expansion around the old centre, whose error grows as gain²/photons.

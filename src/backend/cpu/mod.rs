@@ -152,7 +152,8 @@ fn fit_class<S: Simd>(
                 }
                 *counts = transpose(counts);
             }
-            centred = Some(centre::centre(simd, ranges, &work.node, &counts, photons, 0.0));
+            let start = centre::first_guess(simd, ranges, &work.node);
+centred = Some(centre::centre(simd, ranges, &work.node, &counts, photons, start, 0.0));
         }
         for (lane, &position) in group.iter().enumerate() {
             let columns =

@@ -204,13 +204,6 @@ impl Pixel {
         };
     }
 
-    /// Centres it anywhere, which moves `node` there.
-    #[inline(always)]
-    pub(super) fn move_centre<S: Simd>(&mut self, simd: S, node: &mut Node<'_, S>, centre: Centre) {
-        node.move_to([splat(simd, centre.log_tau[0]), splat(simd, centre.log_tau[1])]);
-        self.recentre(node, 0, centre);
-    }
-
     /// The grids of fractions for a node's lifetimes, from the expansion of `log x` around 1.
     #[inline(always)]
     pub(super) fn place<S: Simd>(
