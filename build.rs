@@ -1,9 +1,44 @@
-//! Tells the tests whether the reference data are at hand.
+//! Joins and validates the shaders, and tells the tests whether the reference data are at hand.
 
-fn main() {
+use std::path::Path;
+use std::{env, fs};
+
+use naga::valid::{Capabilities, ValidationFlags, Validator};
+
+const STAGES: [&str; 10] = [
+    "common",
+    "project",
+    "fractions",
+    "node",
+    "centre",
+    "rows",
+    "mesh",
+    "evaluate",
+    "reduce",
+    "marginal",
+];
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=shaders");
+    for team in ["team_solo", "team_shared"] {
+        let mut source = String::new();
+        for name in STAGES.iter().chain([&team]) {
+            source += &fs::read_to_string(format!("shaders/{name}.wgsl"))?;
+        }
+        let module = naga::front::wgsl::parse_str(&source)
+            .unwrap_or_else(|error| panic!("{}", error.emit_to_string(&source)));
+        if let Err(error) =
+            Validator::new(ValidationFlags::all(), Capabilities::empty()).validate(&module)
+        {
+            panic!("{}", error.emit_to_string(&source));
+        }
+        fs::write(Path::new(&env::var("OUT_DIR")?).join(format!("{team}.wgsl")), source)?;
+    }
+
     println!("cargo::rerun-if-env-changed=FLIMGRID_DATA");
     println!("cargo::rustc-check-cfg=cfg(has_data)");
-    if std::env::var_os("FLIMGRID_DATA").is_some_and(|path| !path.is_empty()) {
+    if env::var_os("FLIMGRID_DATA").is_some_and(|path| !path.is_empty()) {
         println!("cargo::rustc-cfg=has_data");
     }
+    Ok(())
 }

@@ -21,6 +21,16 @@ pub(crate) struct Engine {
     solvers: Mutex<Vec<(Problem, Arc<dyn Solver>)>>,
 }
 
+/// Opens an adapter, and says so if it is not a GPU.
+pub(crate) fn open(adapter: &gpu::Adapter) -> Result<Gpu> {
+    if adapter.is_software() {
+        log::warn!(
+            "{adapter}: a software adapter runs the shaders on the CPU, far slower than --backend cpu."
+        );
+    }
+    Gpu::open(adapter)
+}
+
 /// Says once that the GPU is given up.
 fn give_up(fallen: &AtomicBool, reason: &str) {
     if !fallen.swap(true, Ordering::Relaxed) {
@@ -61,11 +71,11 @@ impl Engine {
             BackendChoice::Reference => Box::new(Reference),
             BackendChoice::Cpu => Box::new(Cpu::new()),
             _ if flags.method == Some(MethodChoice::Mcmc) => Box::new(Cpu::new()),
-            BackendChoice::Gpu => Box::new(Gpu::open(&gpu::choose(device)?)?),
+            BackendChoice::Gpu => Box::new(open(&gpu::choose(device)?)?),
             BackendChoice::Auto => {
                 let adapter =
                     if device.is_some() { Some(gpu::choose(device)?) } else { gpu::hardware() };
-                match adapter.as_ref().map(Gpu::open) {
+                match adapter.as_ref().map(open) {
                     Some(Ok(gpu)) => {
                         may_fall = true;
                         Box::new(gpu)

@@ -14,6 +14,9 @@ pub(crate) const POINTS_PER_NODE: usize = 4;
 pub(crate) const OUTER_KNOTS: usize = 32;
 pub(crate) const INNER_KNOTS: usize = 16;
 
+/// Rounds of the search for a mesh. Each narrows a sharp peak's cells about ninefold.
+pub(crate) const MAX_ROUNDS: usize = 12;
+
 /// Multipliers for the inner lifetime, the background and the short component's share, by number of
 /// free lifetimes and level. They come from a random search on the P₂ criterion; at the levels that
 /// most pixels use, the best of those were then ranked by their errors on simulated posteriors.

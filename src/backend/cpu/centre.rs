@@ -26,14 +26,19 @@ pub(super) type Start<S> = ([V<S>; 3], Unit<S>);
 #[inline(always)]
 pub(super) fn first_guess<S: Simd>(simd: S, ranges: &Ranges, node: &Node<'_, S>) -> Start<S> {
     let (share, place) = (if ranges.has_short { 0.4 } else { 0.0 }, Unit::splat(simd, 0.05, 0.95));
-    (Line::new(ranges, node.detected, place).detected_at(Unit::splat(simd, share, 1.0 - share)), place)
+    (
+        Line::new(ranges, node.detected, place).detected_at(Unit::splat(simd, share, 1.0 - share)),
+        place,
+    )
 }
 
 /// Newton's method overshoots toward a zero of `log`, and climbs back by only a factor of two a step.
 /// So a step that would take over seven eighths of any fraction goes seven eighths of the way.
 #[inline(always)]
 pub(super) fn damp<S: Simd>(from: [V<S>; 3], mut to: [V<S>; 3]) -> [V<S>; 3] {
-    let shrinks = (to[0] * 8.0).simd_lt(from[0]) | (to[1] * 8.0).simd_lt(from[1]) | (to[2] * 8.0).simd_lt(from[2]);
+    let shrinks = (to[0] * 8.0).simd_lt(from[0])
+        | (to[1] * 8.0).simd_lt(from[1])
+        | (to[2] * 8.0).simd_lt(from[2]);
     for (to, from) in to.iter_mut().zip(from) {
         *to = shrinks.select((from - *to).mul_add(0.125, *to), *to);
     }

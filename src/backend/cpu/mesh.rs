@@ -11,11 +11,8 @@ use super::fractions::{Ranges, Unit};
 use super::lanes::{V, splat};
 use super::node::{Centre, Node, Pixel};
 use super::rows::{Best, DEPTH, DROP, DROP_PER_DEPTH, GAIN, HIDDEN_DEPTH, Row, TEMPER, explore};
-use crate::posterior::lattice::{INNER_KNOTS, OUTER_KNOTS, knot_level};
+use crate::posterior::lattice::{INNER_KNOTS, MAX_ROUNDS, OUTER_KNOTS, knot_level};
 use crate::posterior::{Axis, LANES};
-
-/// Each round narrows a sharp peak's cells about ninefold.
-const MAX_ROUNDS: usize = 12;
 
 /// The centre moves only for a rise in log-likelihood of more than this.
 const WORTH_MOVING: f32 = 0.5;
@@ -41,17 +38,20 @@ fn outer_range([short, long]: [Axis; 2]) -> (f32, f32) {
 }
 
 /// How far a parabola through a cell and a neighbouring row strays from the cell's chord, times four.
-/// Positive is above it. One value for each side.
-fn bulges(rows: &[Row], cell: usize, value: impl Fn(&Row) -> f32) -> [f32; 2] {
+/// Positive is above it. One value for each side. What `noise` in the values could explain is left out,
+/// or a narrow neighbour would magnify it.
+fn bulges(rows: &[Row], cell: usize, noise: f32, value: impl Fn(&Row) -> f32) -> [f32; 2] {
     let slope = |a: &Row, b: &Row| (value(b) - value(a)) / (b.log_tau - a.log_tau);
     let width = rows[cell + 1].log_tau - rows[cell].log_tau;
     [cell.wrapping_sub(1), cell].map(|first| {
-        match rows.get(first..).and_then(|rest| rest.first_chunk()) {
-            Some([a, b, c]) => {
-                (slope(a, b) - slope(b, c)) / (c.log_tau - a.log_tau) * width * width
-            }
-            None => 0.0,
-        }
+        let Some([a, b, c]) = rows.get(first..).and_then(|rest| rest.first_chunk()) else {
+            return 0.0;
+        };
+        let (turn, narrower) =
+            (slope(a, b) - slope(b, c), (b.log_tau - a.log_tau).min(c.log_tau - b.log_tau));
+        (turn.abs() - noise / narrower).max(0.0).copysign(turn) / (c.log_tau - a.log_tau)
+            * width
+            * width
     })
 }
 
@@ -62,13 +62,15 @@ fn is_rough(rows: &[Row], cell: usize, top: f32) -> bool {
     let (left, right) = (&rows[cell], &rows[cell + 1]);
     let (depth, fall) =
         (top - left.log_mass.max(right.log_mass), (left.log_mass - right.log_mass).abs());
-    let bulge = bulges(rows, cell, |row| row.log_mass).into_iter().fold(1e-9, f32::max);
+    let bulge = bulges(rows, cell, 0.5, |row| row.log_mass).into_iter().fold(1e-9, f32::max);
     let gain = (bulge - fall).max(0.0).powi(2) / (4.0 * bulge);
     let breadth = |row: &Row| row.knots[FLANKS[1]] - row.knots[FLANKS[0]];
     let turns = || {
-        let allowed = (1.0 + depth) * (breadth(left) + breadth(right)) / 2.0;
-        let mut strays = FLANKS.iter().flat_map(|&knot| bulges(rows, cell, |row| row.knots[knot]));
-        strays.any(|stray| stray.abs() > allowed)
+        let breadth = (breadth(left) + breadth(right)) / 2.0;
+        let mut strays = FLANKS
+            .iter()
+            .flat_map(|&knot| bulges(rows, cell, 0.1 * breadth, |row| row.knots[knot]));
+        strays.any(|stray| stray.abs() > (1.0 + depth) * breadth)
     };
     right.log_tau - left.log_tau > 4e-6
         && ((gain > GAIN && depth - gain < HIDDEN_DEPTH)
@@ -137,7 +139,13 @@ impl Mesh {
 
 /// The best of sixteen pairs of lifetimes spread over the prior, each with its fractions roughly fitted.
 #[inline(always)]
-fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixel, counts: &[V<S>]) -> Best {
+fn scout<S: Simd>(
+    simd: S,
+    ranges: &Ranges,
+    node: &mut Node<'_, S>,
+    pixel: &Pixel,
+    counts: &[V<S>],
+) -> Best {
     let [short, long] = node.tier.table.axes;
     let side = if short.is_free() && long.is_free() { 4 } else { LANES };
     let along = V::from_fn(simd, |lane| ((lane % side) as f32 + 0.5) / side as f32);
@@ -149,7 +157,9 @@ fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixe
     let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), start, 0.03);
     let detected = damp(centred.detected, centred.placement.middle(ranges).0);
     let [log_likelihood] = pixel.log_likelihood(node, &[detected]);
-    let lane = log_likelihood.simd_eq(log_likelihood.reduce_max()).to_bitmask().trailing_zeros() as usize % LANES;
+    let lane = log_likelihood.simd_eq(log_likelihood.reduce_max()).to_bitmask().trailing_zeros()
+        as usize
+        % LANES;
     Best {
         centre: Centre::of_lane(node, &detected, &centred.placement.centre, lane),
         log_likelihood: 0.0,
@@ -160,12 +170,22 @@ fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixe
 
 /// Fits the fractions at the best lifetimes, and centres the pixel there. Returns the rise in log-likelihood.
 #[simd]
-fn settle<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &mut Pixel, counts: &[V<S>], best: &mut Best) -> f32 {
+fn settle<S: Simd>(
+    simd: S,
+    ranges: &Ranges,
+    node: &mut Node<'_, S>,
+    pixel: &mut Pixel,
+    counts: &[V<S>],
+    best: &mut Best,
+) -> f32 {
     let Centre { detected: [s, l, b], place, log_tau } = best.centre;
     let old = pixel.centre.detected;
     node.move_to([splat(simd, log_tau[0]), splat(simd, log_tau[1])]);
     let old = [splat(simd, old[0]), splat(simd, old[1]), splat(simd, old[2])];
-    let start = (damp(old, [splat(simd, s), splat(simd, l), splat(simd, b)]), Unit::splat(simd, place[0], place[1]));
+    let start = (
+        damp(old, [splat(simd, s), splat(simd, l), splat(simd, b)]),
+        Unit::splat(simd, place[0], place[1]),
+    );
     let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), start, 0.0);
     let [gain] = pixel.log_likelihood(node, &[centred.detected]);
     pixel.recentre(node, 0, Centre::of_lane(node, &centred.detected, &centred.placement.centre, 0));

@@ -153,7 +153,7 @@ fn fit_class<S: Simd>(
                 *counts = transpose(counts);
             }
             let start = centre::first_guess(simd, ranges, &work.node);
-centred = Some(centre::centre(simd, ranges, &work.node, &counts, photons, start, 0.0));
+            centred = Some(centre::centre(simd, ranges, &work.node, &counts, photons, start, 0.0));
         }
         for (lane, &position) in group.iter().enumerate() {
             let columns =

@@ -142,8 +142,9 @@ impl<S: Simd> Profile<S> {
         let along = recip(((depth + drop).sqrt() - depth.sqrt()).max(1e-3)) * 1.4;
         let split = along.max(LEAST_STEP).min(0.5).mul_add(span, from);
         let climbs = highest.simd_gt(-HIDDEN_DEPTH);
+        // An unresolved peak rises above its best node by less than the fall beside that node.
         let wanted =
-            (climbs | steepest.simd_gt(1.0)) & highest.max(0.0).mul_add(2.0, top).simd_gt(floor);
+            (climbs | steepest.simd_gt(1.0)) & (top + highest.max(0.0) + drop).simd_gt(floor);
         wanted.any_true().then_some(climbs.select(vertex, split))
     }
 
