@@ -1,4 +1,4 @@
-//! Joins and validates the shaders, and tells the tests whether the reference data are at hand.
+//! Joins and validates the shaders, and tells the tests whether the reference data and a GPU are at hand.
 
 use std::path::Path;
 use std::{env, fs};
@@ -35,10 +35,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         fs::write(Path::new(&env::var("OUT_DIR")?).join(format!("{team}.wgsl")), source)?;
     }
 
-    println!("cargo::rerun-if-env-changed=FLIMGRID_DATA");
-    println!("cargo::rustc-check-cfg=cfg(has_data)");
-    if env::var_os("FLIMGRID_DATA").is_some_and(|path| !path.is_empty()) {
-        println!("cargo::rustc-cfg=has_data");
+    for (variable, setting) in [("FLIMGRID_DATA", "has_data"), ("FLIMGRID_SKIP_GPU", "skip_gpu")] {
+        println!("cargo::rerun-if-env-changed={variable}");
+        println!("cargo::rustc-check-cfg=cfg({setting})");
+        if env::var_os(variable).is_some_and(|value| !value.is_empty()) {
+            println!("cargo::rustc-cfg={setting}");
+        }
     }
     Ok(())
 }

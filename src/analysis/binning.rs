@@ -138,7 +138,7 @@ impl Source for Binned<'_> {
         self.source.layout()
     }
 
-    fn read_unchecked(&mut self, pixels: Range<usize>) -> Result<Counts> {
+    fn read(&mut self, pixels: Range<usize>) -> Result<Counts> {
         let (length, bins) = (self.width * self.depth, self.layout().bins);
         let pieces = (pixels.start / length..pixels.end.div_ceil(length)).map(|row| {
             let within = |pixel: usize| {
@@ -147,10 +147,6 @@ impl Source for Binned<'_> {
             Ok(self.row(row)?.slice(within(pixels.start)..within(pixels.end)))
         });
         crate::io::values::concat(pieces)
-    }
-
-    fn read(&mut self, pixels: Range<usize>) -> Result<Counts> {
-        self.read_unchecked(pixels)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use super::settings::{BackendChoice, Flags, MethodChoice};
+use super::settings::{BackendChoice, Flags, HardwareFlags, MethodChoice};
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{self, Gpu};
 use crate::backend::reference::Reference;
@@ -22,13 +22,29 @@ pub(crate) struct Engine {
 }
 
 /// Opens an adapter, and says so if it is not a GPU.
-pub(crate) fn open(adapter: &gpu::Adapter) -> Result<Gpu> {
+fn open(adapter: &gpu::Adapter) -> Result<Gpu> {
     if adapter.is_software() {
         log::warn!(
             "{adapter}: a software adapter runs the shaders on the CPU, far slower than --backend cpu."
         );
     }
     Gpu::open(adapter)
+}
+
+/// The GPU that `validate` and `bench` try: any that there is, unless the flags rule it out or demand it.
+pub(crate) fn open_any_gpu(hardware: &HardwareFlags) -> Result<Option<(Gpu, gpu::Adapter)>> {
+    let adapter = match (hardware.backend.unwrap_or_default(), hardware.device.as_deref()) {
+        (BackendChoice::Reference, _) => {
+            return Err(Error::Usage("--backend takes auto, gpu or cpu here".into()));
+        }
+        (BackendChoice::Cpu, _) => return Ok(None),
+        (BackendChoice::Auto, None) => gpu::adapters().into_iter().next(),
+        (_, device) => Some(gpu::choose(device)?),
+    };
+    if adapter.is_none() {
+        log::warn!("No GPU adapter was found, so only the CPU is tried.");
+    }
+    adapter.map(|adapter| Ok((open(&adapter)?, adapter))).transpose()
 }
 
 /// Says once that the GPU is given up.

@@ -160,6 +160,18 @@ impl Job {
         Ok(Self { input, survey, calibration, problem, started })
     }
 
+    /// Lends out the histograms as the pixels are fitted: binned, if `--bin` asks for it.
+    pub(crate) fn with_pixels<T>(
+        &mut self,
+        read: impl FnOnce(&mut dyn Source) -> Result<T>,
+    ) -> Result<T> {
+        let source = self.input.recording.source.as_mut();
+        match self.calibration.resolved.bin {
+            Some(radius @ 1..) => read(&mut Binned::new(source, self.input.mask.as_ref(), radius)?),
+            _ => read(source),
+        }
+    }
+
     fn fit_regions(
         &mut self,
         engine: &Engine,
@@ -221,17 +233,12 @@ impl Job {
         pooled::write(&mut writer, &self.calibration, &self.survey.pooled, self.problem.interval)?;
 
         let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
-        let mut source: &mut dyn Source = self.input.recording.source.as_mut();
-        let mask = self.input.mask.as_ref();
-        let mut binned;
-        if let Some(radius @ 1..) = flags.bin {
-            binned = Binned::new(source, mask, radius)?;
-            source = &mut binned;
-        }
-        let pass =
-            Pass { group: "", scales, source, mask, min_photons: flags.min_photons.unwrap_or(0.0) };
-        let tally = pass.run(&analyser, engine.threads, &mut writer, &|done| {
-            progress(done, pixels + regions)
+        let (mask, min_photons) = (self.input.mask.clone(), flags.min_photons.unwrap_or(0.0));
+        let tally = self.with_pixels(|source| {
+            let pass = Pass { group: "", scales, source, mask: mask.as_ref(), min_photons };
+            pass.run(&analyser, engine.threads, &mut writer, &|done| {
+                progress(done, pixels + regions)
+            })
         })?;
         if regions > 0 {
             self.fit_regions(engine, &mut writer, &|done| {

@@ -1,6 +1,7 @@
 //! From files and flags to a result: calibration, pooling, the tile pipeline, simulation and validation.
 
 pub(crate) mod analyser;
+pub(crate) mod bench;
 mod binning;
 mod calibration;
 mod columns;
@@ -16,6 +17,9 @@ mod selection;
 pub(crate) mod settings;
 pub(crate) mod simulate;
 pub(crate) mod survey;
+#[cfg(test)]
+mod tests;
+pub(crate) mod validate;
 pub(crate) mod values;
 
 use crate::error::Result;

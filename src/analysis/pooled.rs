@@ -20,7 +20,7 @@ pub(crate) fn write(
     let centres = (0..time.bins).map(|bin| (bin as f64 + 0.5) * time.bin_width_ns).collect();
     writer.scale(Field::new("pooled/time", "centre of the bin", "ns"), &Values::F64(centres))?;
 
-    let photons: f64 = instrument.select(pooled).iter().sum();
+    let photons = instrument.photons(pooled);
     let (mut fitted, mut efficiency) = (vec![f64::NAN; time.bins], vec![0.0; time.bins]);
     for (&bin, share) in instrument.used.iter().zip(&instrument.efficiency) {
         efficiency[bin] = share * instrument.used.len() as f64;

@@ -277,6 +277,10 @@ impl Flags {
                 self.tau.is_some() && (self.tau_short.is_some() || self.tau_long.is_some()),
                 "--tau selects the one-lifetime model; leave out --tau-short and --tau-long",
             ),
+            (
+                self.f_background.is_some_and(|extent| extent.span().low > 0.999_999),
+                "--f-background 1 leaves no photon to a lifetime; lower it",
+            ),
             (unordered, "--tau-short must be below --tau-long; swap them"),
             (
                 self.tau.is_some() && self.evidence,

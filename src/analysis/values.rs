@@ -201,9 +201,7 @@ pub(crate) fn fractions(text: &str) -> Parsed<Extent<Number>> {
     let extent: Extent<Number> = text.parse()?;
     match extent.span() {
         Span { low, high } if low > high => Err(REVERSED.into()),
-        Span { low, high } if low < 0.0 || high > 1.0 || low == 1.0 => {
-            Err("a fraction lies from 0 to just under 1".into())
-        }
+        Span { low, high } if low < 0.0 || high > 1.0 => Err("a fraction lies from 0 to 1".into()),
         _ => Ok(extent),
     }
 }

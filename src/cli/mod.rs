@@ -1,11 +1,13 @@
 //! The command line: one file per subcommand.
 
+mod bench;
 mod convert;
 mod devices;
 mod fit;
 mod info;
 mod simulate;
 mod terminal;
+mod validate;
 
 use std::ffi::OsString;
 
@@ -39,6 +41,10 @@ enum Command {
     Convert(convert::Args),
     /// Write a stack with known truth
     Simulate(simulate::Args),
+    /// Check the GPU and the CPU against the reference
+    Validate(Box<validate::Args>),
+    /// Measure the backends on this machine
+    Bench(bench::Args),
     /// List the GPU adapters, and the one that `auto` takes
     Devices(devices::Args),
 }
@@ -62,6 +68,8 @@ pub(crate) fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
         Command::Info(args) => info::run(&args),
         Command::Convert(args) => convert::run(&args),
         Command::Simulate(args) => simulate::run(&args),
+        Command::Validate(args) => validate::run(&args),
+        Command::Bench(args) => bench::run(&args),
         Command::Devices(args) => devices::run(&args),
     };
     match done {

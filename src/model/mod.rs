@@ -65,6 +65,10 @@ impl Instrument {
         self.used.iter().map(|&bin| histogram[bin].into()).collect()
     }
 
+    pub(crate) fn photons<T: Copy + Into<f64>>(&self, histogram: &[T]) -> f64 {
+        self.used.iter().map(|&bin| histogram[bin].into()).sum()
+    }
+
     pub(crate) fn log_likelihood(&self, counts: &[f64], at: &Parameters) -> f64 {
         log_likelihood(
             counts,

@@ -21,7 +21,7 @@ pub(super) fn posterior(
     let problem = Problem { interval, histograms: 64, ..Problem::image(model) };
     let batch = Batch {
         counts: &Counts::F64(pooled.to_vec()),
-        photons: &[instrument.select(pooled).iter().sum()],
+        photons: &[instrument.photons(pooled)],
         members: &[0],
         first: 0,
     };

@@ -296,7 +296,7 @@ impl Setup {
         }
 
         let interval = flags.interval.unwrap_or(0.95);
-        let has_photons = instrument.select(pooled).iter().any(|&count| count > 0.0);
+        let has_photons = instrument.photons(pooled) > 0.0;
         let fit = has_photons
             .then(|| lifetimes::posterior(&instrument, self.prior, pooled, interval))
             .transpose()?;

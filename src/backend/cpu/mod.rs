@@ -7,6 +7,7 @@ mod lanes;
 mod mcmc;
 mod mesh;
 mod node;
+mod peak;
 mod project;
 mod reduce;
 mod rows;
@@ -47,6 +48,12 @@ impl Cpu {
             plan: Plan::new(problem),
             lattices: Default::default(),
         })
+    }
+
+    /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood for a problem's brighter pixels.
+    pub(crate) fn rates(&self, problem: &Problem) -> [f64; 2] {
+        let plan = Plan::new(problem);
+        dispatch!(self.level, simd => peak::rates(simd, plan.tier(Plan::CLASSES / 2)))
     }
 
     /// One for each instruction set that this processor can run.

@@ -1,0 +1,117 @@
+//! Measures the backends on simulated histograms that are held in memory.
+
+use std::time::Instant;
+
+use serde::Serialize;
+
+use super::Progress;
+use super::pipeline::fit_all;
+use super::simulate::{Simulation, SimulationFlags};
+use crate::backend::gpu::{Counters, Gpu};
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::io::values::concat;
+use crate::model::{Model, Prior, Span};
+use crate::posterior::{Backend, Problem};
+
+/// Distinct histograms. A longer run repeats them.
+const DISTINCT: usize = 256;
+const MOST_PIXELS: usize = 1 << 18;
+
+pub(crate) struct Workload {
+    pub lifetimes: &'static str,
+    pub photons: usize,
+    pub problem: Problem,
+    counts: Counts,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Measurement {
+    pub backend: &'static str,
+    pub lifetimes: &'static str,
+    pub photons: usize,
+    pub pixels: usize,
+    pub pixels_per_second: f64,
+    pub evaluations_per_pixel: f64,
+    /// Of a second run of the same pixels, with each kernel timed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gpu: Option<Counters>,
+}
+
+impl Workload {
+    /// 256 bins at 80 MHz, with the lifetimes fixed and free.
+    pub(crate) fn all() -> Result<Vec<Self>> {
+        let mut workloads = Vec::new();
+        for (lifetimes, ranges) in
+            [("fixed", None), ("free", Some((Span::new(0.1, 1.5), Span::new(1.5, 5.0))))]
+        {
+            for photons in [100, 1000, 10_000] {
+                let args = format!("--pattern gradient --shape {DISTINCT} --photons {photons}");
+                let simulation = Simulation::new(&SimulationFlags::parse(args.split(' '))?)?;
+                let (short, long) =
+                    ranges.unwrap_or((simulation.prior.short(), simulation.prior.tau_long_ns));
+                let prior = Prior {
+                    tau_short_ns: Some(short),
+                    tau_long_ns: long,
+                    f_background: Span::UNIT,
+                };
+                let counts = simulation.counts(0..DISTINCT);
+                let problem = Problem::image(Model { instrument: simulation.instrument, prior });
+                workloads.push(Self { lifetimes, photons, problem, counts });
+            }
+        }
+        Ok(workloads)
+    }
+
+    fn repeated(&self, pixels: usize) -> Result<Counts> {
+        concat((0..pixels / DISTINCT).map(|_| Ok(self.counts.clone())))
+    }
+
+    /// Doubles the pixels until a run takes `seconds`, after one that builds the tables.
+    pub(crate) fn measure(
+        &self,
+        backend: &dyn Backend,
+        threads: usize,
+        seconds: f64,
+        progress: Progress<'_>,
+    ) -> Result<Measurement> {
+        let solver = backend.prepare(&self.problem)?;
+        let fits = fit_all(&*solver, &self.problem, &self.counts, threads, progress)?;
+        let mut pixels = DISTINCT;
+        loop {
+            let (counts, started) = (self.repeated(pixels)?, Instant::now());
+            fit_all(&*solver, &self.problem, &counts, threads, progress)?;
+            let elapsed = started.elapsed().as_secs_f64();
+            if elapsed >= seconds || pixels >= MOST_PIXELS {
+                return Ok(Measurement {
+                    backend: backend.name(),
+                    lifetimes: self.lifetimes,
+                    photons: self.photons,
+                    pixels,
+                    pixels_per_second: pixels as f64 / elapsed,
+                    evaluations_per_pixel: fits
+                        .iter()
+                        .map(|fit| fit.evaluations as f64)
+                        .sum::<f64>()
+                        / DISTINCT as f64,
+                    gpu: None,
+                });
+            }
+            pixels *= 2;
+        }
+    }
+
+    /// What a GPU that times its kernels does for this many pixels, once its tables are up and its dispatches sized.
+    pub(crate) fn count(
+        &self,
+        gpu: &Gpu,
+        pixels: usize,
+        progress: Progress<'_>,
+    ) -> Result<Counters> {
+        let (solver, counts) = (gpu.prepare(&self.problem)?, self.repeated(pixels)?);
+        fit_all(&*solver, &self.problem, &counts, 1, progress)?;
+        gpu.take_counters();
+        fit_all(&*solver, &self.problem, &counts, 1, progress)?;
+        Ok(gpu.take_counters())
+    }
+}

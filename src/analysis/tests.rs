@@ -1,0 +1,200 @@
+//! The backends against each other, on the same histograms.
+
+use super::engine::Engine;
+use super::pipeline::fit_all;
+use super::simulate::{Simulation, SimulationFlags};
+use crate::backend::cpu::Cpu;
+use crate::backend::gpu::{self, Gpu};
+use crate::counts::Counts;
+use crate::error::{Error, Result};
+use crate::io::values::to_f64;
+use crate::model::{Model, Prior, Span};
+use crate::posterior::{Backend, Detail, PixelFit, Problem, Solver};
+
+const FIXED: &str = "";
+const FREE: &str = "--tau-short 0.1:1.5 --tau-long 1.5:5";
+
+/// Draws from the prior that `args` describes, with the background free.
+fn drawn(args: &str) -> (Problem, Counts) {
+    let args = format!("--pattern prior --f-background 0:1 {args}");
+    let simulation =
+        Simulation::new(&SimulationFlags::parse(args.split_whitespace()).unwrap()).unwrap();
+    let counts = simulation.counts(0..simulation.layout.pixels());
+    (Problem::image(Model { instrument: simulation.instrument, prior: simulation.prior }), counts)
+}
+
+fn try_fit(solver: &dyn Solver, (problem, counts): &(Problem, Counts)) -> Result<Vec<PixelFit>> {
+    fit_all(solver, problem, counts, 2, &|_, _| Ok(()))
+}
+
+fn fit(backend: &dyn Backend, case: &(Problem, Counts)) -> Vec<PixelFit> {
+    try_fit(&*backend.prepare(&case.0).unwrap(), case).unwrap()
+}
+
+/// Each resolved pixel's worst difference, as a share of the contract's tolerance, in ascending order.
+fn errors(got: &[PixelFit], want: &[PixelFit]) -> Vec<f32> {
+    let error = |(got, want): (&PixelFit, &PixelFit)| {
+        let pairs = got.summaries.iter().zip(&want.summaries).filter(|(_, want)| want.sd > 0.0);
+        let errors = pairs.flat_map(|(got, want)| {
+            [(0, 0.1), (2, 0.1), (3, 0.25), (4, 0.25)].map(|(i, tolerance)| {
+                (got.values()[i] - want.values()[i]).abs() / want.sd / tolerance
+            })
+        });
+        errors.fold(0.0, f32::max)
+    };
+    let mut errors: Vec<f32> = got
+        .iter()
+        .zip(want)
+        .filter(|(got, want)| got.is_resolved() && want.is_resolved())
+        .map(error)
+        .collect();
+    assert!(
+        errors.len() * 100 >= want.len() * 98,
+        "{} of {} are resolved",
+        errors.len(),
+        want.len()
+    );
+    errors.sort_by(f32::total_cmp);
+    errors
+}
+
+#[test]
+fn every_instruction_set_gives_the_same_posteriors() {
+    for prior in [FIXED, FREE] {
+        let case = drawn(&format!("--shape 40 --photons 500 {prior}"));
+        let results: Vec<_> = Cpu::every_level().iter().map(|cpu| fit(cpu, &case)).collect();
+        for other in &results[1..] {
+            let errors = errors(other, &results[0]);
+            assert!(errors[20] < 0.05 && errors[39] < 1.0, "{errors:?}");
+        }
+    }
+}
+
+/// The default settings on hard pixels, against all bins and sixteen times the points.
+#[test]
+fn shortcuts_keep_the_contract_on_the_edges_of_the_prior() {
+    let truths = [
+        "--f-short 0:0.02",
+        "--f-short 0.9:1 --f-background 0",
+        "--f-short 0:0.5 --f-background 0:0.5",
+        "--f-short 0:1 --f-background 0",
+    ];
+    let priors = [
+        Prior::two(Span::fixed(0.6), Span::fixed(2.8), Span::UNIT).unwrap(),
+        Prior::two(Span::new(0.1, 1.5), Span::new(1.5, 5.0), Span::UNIT).unwrap(),
+        Prior::two(Span::new(0.1, 5.0), Span::new(0.1, 8.0), Span::UNIT).unwrap(),
+        Prior::two(Span::new(0.1, 2.8), Span::fixed(2.8), Span::UNIT).unwrap(),
+        Prior::one(Span::new(0.2, 8.0), Span::UNIT),
+    ];
+    let pixels: usize =
+        std::env::var("FLIMGRID_STRESS_PIXELS").map_or(8, |pixels| pixels.parse().unwrap());
+    let mut worst = 0.0f32;
+    for (prior, photons) in priors
+        .into_iter()
+        .flat_map(|prior| [15, 100, 1000, 10_000, 100_000].map(|photons| (prior, photons)))
+    {
+        let simulate = |truth: &str| {
+            let args = format!(
+                "--pattern gradient --shape 2x{} --photons {photons} --seed {photons} {truth}",
+                pixels / 2
+            );
+            Simulation::new(&SimulationFlags::parse(args.split(' ')).unwrap()).unwrap()
+        };
+        let counts =
+            crate::io::values::concat(truths.map(|truth| Ok(simulate(truth).counts(0..pixels))))
+                .unwrap();
+        let problem = Problem::image(Model { instrument: simulate(truths[0]).instrument, prior });
+        let careful = Problem { histograms: 64, detail: Detail::Marginals, ..problem.clone() };
+        let got = fit(&Cpu::new(), &(problem, counts.clone()));
+        let errors = errors(&got, &fit(&Cpu::new(), &(careful, counts)));
+        let (count, at) = (errors.len(), |share: usize| errors[(errors.len() - 1) * share / 100]);
+        let evaluations = got.iter().map(|fit| fit.evaluations).sum::<u64>() / got.len() as u64;
+        println!(
+            "{:?} {:?} {photons}: {count} resolved, {evaluations} evaluations; median {:.2}, 99% {:.2}, worst {:.2}",
+            prior.short(),
+            prior.tau_long_ns,
+            at(50),
+            at(99),
+            at(100)
+        );
+        worst = worst.max(at(100));
+    }
+    assert!(worst <= 1.0, "{worst}");
+}
+
+fn open_gpu() -> Gpu {
+    Gpu::open(&gpu::choose(None).unwrap()).unwrap()
+}
+
+/// The two run the same steps, so most pixels agree far better than the contract asks: in the centre
+/// (projection and Newton's method), the evidence (mesh and evaluation) and the summaries (reduction).
+#[test]
+#[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
+fn the_gpu_follows_its_cpu_twin_through_every_stage() {
+    let gpu = open_gpu();
+    let cases = [
+        "--shape 200 --photons 300",
+        "--shape 60 --photons 300 --tau 0.2:8",
+        "--shape 40 --photons 3000 --tau-short 0.1:1.5 --tau-long 1.5:5",
+        "--shape 6 --photons 1e6 --bins 511 --tau-short 0.1:1.5 --tau-long 1.5:5",
+        "--shape 3 --photons 1e6 --bins 65536",
+        "--shape 2 --photons 1e6 --bins 1500 --tau 0.2:8",
+    ];
+    for args in cases {
+        let case = drawn(args);
+        let (got, want) = (fit(&gpu, &case), fit(&Cpu::new(), &case));
+        let errors = errors(&got, &want);
+        assert!(
+            errors[errors.len() / 2] < 0.3 && errors[errors.len() - 1] < 1.0,
+            "{args}: {errors:?}"
+        );
+        let (instrument, values) = (&case.0.model.instrument, to_f64(&case.1));
+        for ((got, want), counts) in got.iter().zip(&want).zip(values.chunks(instrument.time.bins))
+        {
+            let [ours, theirs] =
+                [got, want].map(|fit| instrument.log_likelihood(counts, &fit.centre));
+            assert!((ours - theirs).abs() < 2.0, "{args}: centres {ours} {theirs}");
+            assert!(
+                (ours + got.log_evidence - theirs - want.log_evidence).abs() < 0.1,
+                "{args}: evidence"
+            );
+        }
+    }
+}
+
+#[test]
+#[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
+fn the_gpu_reads_every_type_of_count() {
+    let (gpu, (problem, counts)) = (open_gpu(), drawn("--shape 5 --photons 200 --bins 101"));
+    let values = to_f64(&counts);
+    let narrow = Counts::U8(values.iter().map(|&count| count as u8).collect());
+    let wide = Counts::U32(values.iter().map(|&count| count as u32).collect());
+    for problem in [Problem { histograms: 5, ..problem.clone() }, problem] {
+        let want = fit(&gpu, &(problem.clone(), counts.clone()));
+        for counts in [narrow.clone(), wide.clone(), Counts::F64(values.clone())] {
+            assert_eq!(errors(&fit(&gpu, &(problem.clone(), counts)), &want), [0.0; 5]);
+        }
+    }
+}
+
+#[test]
+#[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
+fn the_cpu_takes_over_from_a_lost_gpu_only_under_auto() {
+    let case = drawn("--shape 50 --photons 300");
+    for may_fall in [true, false] {
+        let gpu = open_gpu();
+        let engine = Engine::on(Box::new(gpu.clone()), may_fall, 2);
+        let solver = engine.solver(&case.0).unwrap();
+        try_fit(&*solver, &case).unwrap();
+        assert_eq!(engine.describe().0, "gpu");
+        gpu.lose();
+        match try_fit(&*solver, &case) {
+            Ok(fits) if may_fall => {
+                assert_eq!(errors(&fits, &fit(&Cpu::new(), &case)), [0.0; 50]);
+                assert_eq!(engine.describe().0, "gpu, then cpu");
+            }
+            Err(Error::Gpu(_)) if !may_fall => {}
+            other => panic!("{:?}", other.map(|fits| fits.len())),
+        }
+    }
+}

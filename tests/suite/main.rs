@@ -1,0 +1,12 @@
+//! The program as a user runs it. Tests with `gpu` in their name need an adapter, and fail without one.
+
+mod accuracy;
+mod bad_input;
+mod commands;
+mod coverage;
+mod instruments;
+mod irf;
+mod options;
+mod paper;
+mod pixels;
+mod support;
