@@ -2,6 +2,8 @@
 //
 // A row of the table starts with two scalars. They pass for columns whose count and width are zero.
 
+const NEGATIVE_SHARE = 0.7;
+
 struct Lifetime {
     weights: vec4f,
     first: u32,
@@ -62,15 +64,17 @@ fn expand(pixel: u32, node: Node, origin: vec3f, own_rates: bool) -> Quadratic {
         let rate = basis * origin;
         var inverse = column.inverse;
         var offset = rate * inverse - 1.0;
+        var weight = max(column.count, NEGATIVE_SHARE * column.count);
         if own_rates {
+            weight = column.count;
             inverse = 1.0 / max(rate, vec4f(LEAST_RATE));
             offset = vec4f();
         }
-        let residual = (column.count - photons * tables[params.widths_at + quad] / inverse) - column.count * offset;
+        let residual = (column.count - photons * tables[params.widths_at + quad] / inverse) - weight * offset;
         let a = (basis[0] - basis[1]) * inverse;
         let b = (1.0 - share.x * basis[0] - share.y * basis[1]) * inverse;
         gradient += vec2f(dot(residual, a), dot(residual, b));
-        curvature += vec3f(dot(column.count * a, a), dot(column.count * a, b), dot(column.count * b, b));
+        curvature += vec3f(dot(weight * a, a), dot(weight * a, b), dot(weight * b, b));
     }
     let sums = team_sum(vec4f(curvature, 0.0));
     return quadratic_around(origin, team_sum(vec4f(gradient, 0.0, 0.0)).xy, sums.xyz);

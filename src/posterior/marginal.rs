@@ -91,29 +91,19 @@ impl Scale {
         (summary.left + edge as f32 * summary.bin_width).max(self.low).min(self.high)
     }
 
-    /// The values with each of `tails`, which ascend, beyond them: below them, or above if `from_top`.
+    /// The value with probability `level` below it, given the probability below each bin's right edge.
     #[inline(always)]
-    fn quantiles(
+    fn quantile(
         &self,
         summary: &Summary,
         mass: &[f32; BINS],
-        tails: [f32; 3],
-        from_top: bool,
-    ) -> [f32; 3] {
-        let flip = |step: usize| if from_top { BINS - 1 - step } else { step };
-        let (mut step, mut passed) = (0, 0.0);
-        let mut values = [0.0; 3];
-        for (value, tail) in values.iter_mut().zip(tails) {
-            while step < BINS - 1 && passed + mass[flip(step)] < tail {
-                passed += mass[flip(step)];
-                step += 1;
-            }
-            let bin = flip(step);
-            let along = ((tail - passed) / mass[bin].max(1e-30)).min(1.0);
-            let (left, right) = (self.edge(summary, bin), self.edge(summary, bin + 1));
-            *value = left + (right - left) * if from_top { 1.0 - along } else { along };
-        }
-        values
+        below: &[f32; BINS],
+        level: f32,
+    ) -> f32 {
+        let bin = (below.iter().map(|&below| u32::from(below < level)).sum::<u32>() as usize)
+            .min(BINS - 1);
+        let (left, right) = (self.edge(summary, bin), self.edge(summary, bin + 1));
+        right - (right - left) * ((below[bin] - level) / mass[bin].max(1e-30)).clamp(0.0, 1.0)
     }
 
     /// The density up to a factor: smoothed, and mirrored at the ends, unless the grid is uniform.
@@ -154,8 +144,21 @@ impl Scale {
         // Half of how far the tail's probability could be off, were the points drawn at random.
         let doubt = (0.5 * (self.tail * scatter.squares).sqrt()).min(0.9 * self.tail);
         let tails = [self.tail - doubt, self.tail, self.tail + doubt];
-        let lower = self.quantiles(summary, mass, tails, false);
-        let upper = self.quantiles(summary, mass, tails, true);
+        let mut below = *mass;
+        // In two levels, so that no chain of additions is longer than eight.
+        let (rows, mut passed) = (below.as_chunks_mut::<8>().0, 0.0);
+        for row in rows {
+            for bin in 1..8 {
+                row[bin] += row[bin - 1];
+            }
+            *row = row.map(|sum| sum + passed);
+            passed = row[7];
+        }
+        let (mut lower, mut upper) = ([0.0; 3], [0.0; 3]);
+        for (i, tail) in tails.into_iter().enumerate() {
+            lower[i] = self.quantile(summary, mass, &below, tail);
+            upper[i] = self.quantile(summary, mass, &below, below[BINS - 1] - tail);
+        }
         (summary.lower, summary.upper) = (lower[1], upper[1]);
 
         let density = self.density(summary, mass, scatter);

@@ -4,9 +4,9 @@ use std::sync::OnceLock;
 
 use super::basis::Basis;
 use super::lattice::LEVELS;
-use super::marginal::Scale;
+use super::marginal::{BINS, Scale};
 use super::table::{Block, LANES, Table, Templates};
-use super::{Batch, Detail, Method, PixelFit, Problem};
+use super::{Batch, Detail, Method, PixelFit, Problem, Summary};
 use crate::model::Quantity;
 
 /// Each class of brightness has its own basis. Past the last, the rounding of `f32` in the projected
@@ -31,6 +31,7 @@ pub(crate) struct Tier {
 pub(crate) struct Plan {
     pub problem: Problem,
     pub quantities: Vec<Quantity>,
+    /// Of the quantities that are integrated: all but one that [`Self::complete`] derives.
     pub scales: Vec<Scale>,
     templates: Templates,
     pivots: [OnceLock<Option<Tier>>; CLASS_PHOTONS.len()],
@@ -43,8 +44,15 @@ impl Plan {
 
     pub(crate) fn new(problem: &Problem) -> Self {
         let quantities = problem.model.prior.quantities();
+        let integrated = |quantity: &&Quantity| {
+            **quantity != Quantity::TauMean || problem.model.prior.free_lifetimes() > 0
+        };
         Self {
-            scales: quantities.iter().map(|&quantity| Scale::new(problem, quantity)).collect(),
+            scales: quantities
+                .iter()
+                .filter(integrated)
+                .map(|&quantity| Scale::new(problem, quantity))
+                .collect(),
             quantities,
             templates: Templates::new(&problem.model),
             problem: problem.clone(),
@@ -103,6 +111,32 @@ impl Plan {
             projection: Some(projection),
             widths: vec![0.0; columns],
         })
+    }
+
+    /// With fixed lifetimes `tau_mean` is linear in `a_short`, and its posterior a mirror image of that one's.
+    /// They are the last two of a pixel's marginals.
+    pub(crate) fn complete(&self, fit: &mut PixelFit, marginals: &mut [f32]) {
+        if self.scales.len() == self.quantities.len() {
+            return;
+        }
+        let (prior, share) = (&self.problem.model.prior, *fit.of(Quantity::AShort));
+        let (long, apart) = (prior.tau_long_ns.low, prior.tau_long_ns.low - prior.short().low);
+        let tau = |share: f32| (long - apart * f64::from(share)) as f32;
+        fit.summaries[Quantity::TauMean.slot()] = Summary {
+            mean: tau(share.mean),
+            mode: tau(share.mode),
+            sd: apart as f32 * share.sd,
+            lower: tau(share.upper),
+            upper: tau(share.lower),
+            left: tau(share.left + BINS as f32 * share.bin_width),
+            bin_width: apart as f32 * share.bin_width,
+            error: share.error,
+            cut: 0,
+        };
+        if let [.., shares, taus] = marginals.as_chunks_mut::<BINS>().0 {
+            *taus = *shares;
+            taus.reverse();
+        }
     }
 
     /// The level of the lattice that every histogram starts on.

@@ -19,7 +19,13 @@ fn marginals_and_joints_match_the_summaries(backend: &str) {
         for pixel in 0..3 {
             let (mass, centres) = (mass.slice(s![pixel, ..]), centres.row(pixel));
             assert_near(mass.sum(), 1.0, 1e-3);
-            assert_near(mass.dot(&centres), read("mean")[pixel], 0.03 * sd[pixel]);
+            // The reference has few nodes on an axis, so its bins hold the mean only to half their width.
+            let tolerance = if backend == "reference" {
+                (centres[1] - centres[0]) / 2.0
+            } else {
+                0.03 * sd[pixel]
+            };
+            assert_near(mass.dot(&centres), read("mean")[pixel], tolerance);
             let near_mode = centres
                 .mapv(|centre| f64::from((centre - read("mode")[pixel]).abs() < 0.5 * sd[pixel]));
             assert!(mass.dot(&near_mode) > 0.17, "{quantity}");
@@ -60,7 +66,7 @@ on_backends!(a_uniform_grid_is_taken_as_it_is: cpu, gpu, reference);
 fn efficiencies_reweight_the_model_and_never_the_counts(backend: &str) {
     let folder = Folder::new();
     let input = folder.simulate("even.h5", &format!("{SMALL} --photons 4e6"));
-    let widths = Array1::from_shape_fn(64, |bin| 0.5 + 0.5 * (bin as f64 / 9.0).sin().abs());
+    let widths = Array1::from_shape_fn(64, |bin| if bin % 20 < 12 { 0.5 } else { 1.0 });
     let mut counts = input.array("counts") * &widths;
     counts.slice_mut(s![.., 5..9]).fill(1e6);
     folder.write_like("in.h5", &input, &counts);

@@ -41,7 +41,8 @@ pub(super) fn lay_out(prior: &Prior, level: u32) -> Vec<LatticeBlock> {
     let ([inner, background, share], nodes) = (generator(free, level), points / POINTS_PER_NODE);
     let mut blocks = vec![LatticeBlock::default(); nodes / LANES];
     for node in 0..nodes {
-        let (block, lane) = (&mut blocks[node / LANES], node % LANES);
+        // Neighbours go to different blocks. In one block they would wait on each other to add to the same bins.
+        let (block, lane) = (&mut blocks[node % (nodes / LANES)], node / (nodes / LANES));
         let mut volume = 1.0 / points as f32;
         for (axis, (multiplier, knots)) in
             [(1, OUTER_KNOTS), (inner, INNER_KNOTS)].into_iter().enumerate().take(free)
@@ -121,9 +122,9 @@ pub(super) fn adaptive<S: Simd>(
     lattice: &[LatticeBlock],
     out: &mut Vec<Points<S>>,
 ) {
-    out.clear();
     let zero = splat(simd, 0.0);
-    for block in lattice {
+    out.resize(lattice.len() * POINTS_PER_NODE, Points { weight: zero, values: [zero; SLOTS] });
+    for (block, out) in lattice.iter().zip(out.as_chunks_mut::<POINTS_PER_NODE>().0) {
         let placed;
         let (placement, log_volume) = match *map {
             Map::Fractions(placement) => (placement, zero),
@@ -133,21 +134,15 @@ pub(super) fn adaptive<S: Simd>(
                 (&placed, log_volume)
             }
         };
+        let points = placement.points(ranges, &block.background, &block.share);
         let mut detected = [[zero; 3]; POINTS_PER_NODE];
-        let first = out.len();
-        for (i, detected) in detected.iter_mut().enumerate() {
-            let background = V::load_array(simd, block.background[i]);
-            let point = placement.point(ranges, background, V::load_array(simd, block.share[i]));
-            *detected = point.detected;
-            out.push(Points {
-                weight: ln(point.jacobian) + log_volume + V::load_array(simd, block.log_volume[i]),
-                values: node.values(point.fractions),
-            });
+        for (i, (point, out)) in points.iter().zip(out.iter_mut()).enumerate() {
+            detected[i] = point.detected;
+            out.weight = ln(point.jacobian) + log_volume + V::load_array(simd, block.log_volume[i]);
+            out.values = node.values(point.fractions);
         }
-        for (points, log_likelihood) in
-            out[first..].iter_mut().zip(pixel.log_likelihood(node, &detected))
-        {
-            points.weight += log_likelihood;
+        for (out, log_likelihood) in out.iter_mut().zip(pixel.log_likelihood(node, &detected)) {
+            out.weight += log_likelihood;
         }
     }
 }

@@ -10,6 +10,7 @@ use fearless_simd::prelude::*;
 
 use super::lanes::{V, recip, rsqrt, splat};
 use crate::model::Prior;
+use crate::posterior::LANES;
 
 /// The scale of the grid's distribution, in standard deviations of the posterior.
 const SPREAD: f32 = 1.9;
@@ -329,31 +330,61 @@ impl<S: Simd> Placement<S> {
         Self { quadratic, detected, centre, spread: Spread::new(centre, stiffness) }
     }
 
-    /// The point at the lattice's coordinates for the background and the share.
+    /// The points at the lattice's coordinates for the background and the share.
+    ///
+    /// Each step waits on the one before, so it is taken for all `N` before the next: their waits overlap.
     #[inline(always)]
-    pub(super) fn point(&self, ranges: &Ranges, background: V<S>, share: V<S>) -> Point<S> {
-        let simd = share.simd;
-        let (mut place, mut jacobian) = (self.centre, splat(simd, 1.0));
+    pub(super) fn points<const N: usize>(
+        &self,
+        ranges: &Ranges,
+        backgrounds: &[[f32; LANES]; N],
+        shares: &[[f32; LANES]; N],
+    ) -> [Point<S>; N] {
+        let simd = self.centre.x.simd;
+        let (one, all_long) = (splat(simd, 1.0), Unit::splat(simd, 0.0, 1.0));
+        let (mut lines, mut jacobians) =
+            ([Line::new(ranges, self.detected, self.centre); N], [one; N]);
         if ranges.background_length > 0.0 {
-            (place, jacobian) = self.spread.at(background);
-            jacobian *= ranges.background_length;
+            for i in 0..N {
+                let (place, slope) = self.spread.at(V::load_array(simd, backgrounds[i]));
+                (lines[i], jacobians[i]) =
+                    (Line::new(ranges, self.detected, place), slope * ranges.background_length);
+            }
         }
-        let line = Line::new(ranges, self.detected, place);
-        let (mut place, mut window) = (Unit::splat(simd, 0.0, 1.0), Unit::splat(simd, 0.0, 1.0));
+        let (mut places, mut windows) = ([(all_long, one); N], [all_long; N]);
         if ranges.has_short {
-            let (mode, curvature) = line.mode(&self.quadratic);
-            let slope;
-            (place, slope) = Spread::new(mode, curvature).at(share);
-            let (short, long) = (place.x * line.scale[0], place.rest * line.scale[1]);
-            let scale = recip(short + long);
-            window = Unit { x: short * scale, rest: long * scale };
-            jacobian *= line.signal * slope * (line.scale[0] * scale) * (line.scale[1] * scale);
+            let mut spreads = [self.spread; N];
+            for i in 0..N {
+                places[i] = lines[i].mode(&self.quadratic);
+            }
+            for i in 0..N {
+                spreads[i] = Spread::new(places[i].0, places[i].1);
+            }
+            for i in 0..N {
+                places[i] = spreads[i].at(V::load_array(simd, shares[i]));
+            }
+            for i in 0..N {
+                let (line, (place, slope)) = (&lines[i], places[i]);
+                let (short, long) = (place.x * line.scale[0], place.rest * line.scale[1]);
+                let scale = recip(short + long);
+                windows[i] = Unit { x: short * scale, rest: long * scale };
+                jacobians[i] *=
+                    line.signal * slope * (line.scale[0] * scale) * (line.scale[1] * scale);
+            }
         }
-        Point {
-            detected: line.detected_at(place),
-            fractions: [line.signal * window.x, line.signal * window.rest, line.background],
-            jacobian,
+        let mut points = [Point { detected: [one; 3], fractions: [one; 3], jacobian: one }; N];
+        for (i, (point, line)) in points.iter_mut().zip(&lines).enumerate() {
+            *point = Point {
+                detected: line.detected_at(places[i].0),
+                fractions: [
+                    line.signal * windows[i].x,
+                    line.signal * windows[i].rest,
+                    line.background,
+                ],
+                jacobian: jacobians[i],
+            };
         }
+        points
     }
 
     /// The detected fractions at the mode, and the posterior's volume around it up to a constant.

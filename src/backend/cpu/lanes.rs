@@ -26,14 +26,36 @@ fn horner<S: Simd>(coefficients: [f32; 6], x: V<S>) -> V<S> {
     x.mul_add(a, b).mul_add(x, c).mul_add(x, d).mul_add(x, e).mul_add(x, f)
 }
 
-/// The natural logarithm, of at least 10⁻³⁰.
+/// `x`, of at least 10⁻³⁰, as `(1 + f)·2^n`: `f`, and `n·2²³`.
 #[inline(always)]
-pub(super) fn ln<S: Simd>(x: V<S>) -> V<S> {
+fn split<S: Simd>(x: V<S>) -> (V<S>, V<S>) {
     let bits: i32x16<S> = x.max(1e-30).bitcast();
     let exponent = (bits - std::f32::consts::FRAC_1_SQRT_2.to_bits() as i32) & !0x007f_ffff;
-    let f = (bits - exponent).bitcast::<V<S>>() - 1.0;
-    let mantissa = (horner(LN, f) * f).mul_add(f, f);
-    exponent.to_float::<V<S>>().mul_add(std::f32::consts::LN_2 / 8_388_608.0, mantissa)
+    ((bits - exponent).bitcast::<V<S>>() - 1.0, exponent.to_float())
+}
+
+const LN_2_PER_STEP: f32 = std::f32::consts::LN_2 / 8_388_608.0;
+
+#[inline(always)]
+pub(super) fn ln<S: Simd>(x: V<S>) -> V<S> {
+    let (f, exponent) = split(x);
+    exponent.mul_add(LN_2_PER_STEP, (horner(LN, f) * f).mul_add(f, f))
+}
+
+/// A shorter series for `ln(1 + f)`, within 4×10⁻⁴·f², and then the factor of the exponent. Over a
+/// posterior the counts times `f²` sum to a few, whatever the photons, so the log-likelihood keeps that precision.
+pub(super) const WEIGHTED_LN: [f32; 6] =
+    [0.184_995_34, -0.265_233_76, 0.334_415_7, -0.5, 1.0, LN_2_PER_STEP];
+
+/// `sum + weight·ln x`, given the weight times [`WEIGHTED_LN`].
+#[inline(always)]
+pub(super) fn add_weighted_ln<S: Simd>(sum: V<S>, x: V<S>, series: &[f32; 6]) -> V<S> {
+    let ((f, exponent), &[a, b, c, d, e, step]) = (split(x), series);
+    f.mul_add(a, b)
+        .mul_add(f, c)
+        .mul_add(f, d)
+        .mul_add(f, e)
+        .mul_add(f, exponent.mul_add(step, sum))
 }
 
 /// The exponential, of an argument kept within ±40 so that its square is a normal number.
@@ -88,14 +110,17 @@ mod tests {
         fn agrees_with_scalar_arithmetic(x in prop::array::uniform16(-39.0..39.0f32), scale in 0..7i32) {
             let x = x.map(|x| x / 10f32.powi(scale));
             for level in [Level::new(), Level::baseline()] {
-                let (powers, logs) = dispatch!(level, simd => {
+                let (powers, logs, weighted, roots) = dispatch!(level, simd => {
                     let powers = exp(V::load_array(simd, x));
-                    (*powers, *ln(powers))
+                    (*powers, *ln(powers), *add_weighted_ln(splat(simd, 0.0), powers, &WEIGHTED_LN), *rsqrt(powers))
                 });
                 for i in 0..LANES {
                     let exact = f64::from(powers[i]).ln();
+                    let square = if exact.abs() < 0.34 { exact.exp_m1().powi(2) } else { 0.18 };
                     prop_assert!((exact - f64::from(x[i])).abs() < 2e-7 * (1.0 + exact.abs()));
-                    prop_assert!((f64::from(logs[i]) - exact).abs() <= 2e-7 * exact.abs() + (1e-5 * exact * exact).min(2e-6));
+                    prop_assert!((f64::from(logs[i]) - exact).abs() <= 2e-7 * exact.abs() + 8e-6 * square);
+                    prop_assert!((f64::from(weighted[i]) - exact).abs() <= 2e-7 * exact.abs() + 4e-4 * square);
+                    prop_assert!((f64::from(roots[i]) * (exact / 2.0).exp() - 1.0).abs() < 5e-6);
                 }
             }
         }

@@ -247,6 +247,7 @@ fn integrate<S: Simd>(
             fit.evaluations += (lattice.len() * LANES * (POINTS_PER_NODE + expansions)) as u64;
         }
         reduce::finish(simd, plan, &sums, fit, marginals);
+        plan.complete(fit, marginals);
         next = plan.next_level(level, fit);
     }
 }

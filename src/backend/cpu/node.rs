@@ -5,12 +5,16 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::{Placement, Quadratic, Ranges, Unit};
-use super::lanes::{V, exp, ln, recip, splat, transpose};
+use super::lanes::{V, WEIGHTED_LN, add_weighted_ln, exp, ln, recip, splat, transpose};
 use crate::model::{Parameters, SLOTS};
 use crate::posterior::{LANES, SCALAR_COLUMNS, Tier};
 
 /// The least rate that a reference model may give a column.
 pub(super) const LEAST_RATE: f32 = 1e-12;
+
+/// Pivots have counts of either sign, which cancel only as far as the basis is exact. Far from the
+/// centre that could leave a curvature below zero, so negative counts enter it by this share only.
+const NEGATIVE_SHARE: f32 = 0.7;
 
 pub(super) struct Node<'a, S: Simd> {
     pub tier: &'a Tier,
@@ -21,6 +25,7 @@ pub(super) struct Node<'a, S: Simd> {
     pub detected: [V<S>; 2],
     /// A short photon's amplitude over a long one's.
     amplitude_ratio: V<S>,
+    efficiency: V<S>,
 }
 
 impl<'a, S: Simd> Node<'a, S> {
@@ -35,6 +40,7 @@ impl<'a, S: Simd> Node<'a, S> {
             tau: [zero; 2],
             detected: [zero; 2],
             amplitude_ratio: zero,
+            efficiency: zero,
         };
         for (component, axis) in tier.table.axes.iter().enumerate() {
             set_lifetime(simd, &mut node, component, splat(simd, axis.low));
@@ -73,8 +79,7 @@ impl<'a, S: Simd> Node<'a, S> {
         let ([short, long, background], [tau_short, tau_long]) = (fractions, self.tau);
         let amplitude = Unit::from_odds(short * self.amplitude_ratio, long);
         let tau_mean = amplitude.x.mul_add(tau_short, amplitude.rest * tau_long);
-        let efficiency = (tau_long - tau_short) / tau_long;
-        [short, long, background, tau_short, tau_long, amplitude.x, tau_mean, efficiency]
+        [short, long, background, tau_short, tau_long, amplitude.x, tau_mean, self.efficiency]
     }
 }
 
@@ -100,24 +105,26 @@ pub(super) fn set_lifetime<S: Simd>(
     ];
     let (rows, stride) = (*rows, table.blocks);
     let values = &table.values[axis.first_row as usize * stride..];
-    for (block, columns) in
-        node.columns[component].as_chunks_mut::<LANES>().0.iter_mut().enumerate()
-    {
-        let mut lanes = [t; LANES];
-        for (lane, out) in lanes.iter_mut().enumerate() {
-            let rows = &values[rows[lane] as usize * stride + block..][..=3 * stride];
-            let mut sum = V::load_array_ref(simd, &rows[0].0) * weights[0][lane];
-            for row in 1..4 {
-                sum =
-                    V::load_array_ref(simd, &rows[row * stride].0).mul_add(weights[row][lane], sum);
-            }
-            *out = sum;
+    let (blocks, _) = node.columns[component].as_chunks_mut::<LANES>();
+    for lane in 0..LANES {
+        let (first, rest) = values[rows[lane] as usize * stride..][..4 * stride].split_at(stride);
+        let (second, rest) = rest.split_at(stride);
+        let (third, fourth) = rest.split_at(stride);
+        let [a, b, c, d] = [weights[0][lane], weights[1][lane], weights[2][lane], weights[3][lane]];
+        for (block, out) in blocks[..stride].iter_mut().enumerate() {
+            let early = V::load_array_ref(simd, &first[block].0)
+                .mul_add(a, V::load_array_ref(simd, &second[block].0) * b);
+            let late = V::load_array_ref(simd, &third[block].0).mul_add(c, early);
+            out[lane] = V::load_array_ref(simd, &fourth[block].0).mul_add(d, late);
         }
-        *columns = transpose(&lanes);
+    }
+    for block in blocks {
+        *block = transpose(block);
     }
     node.log_tau[component] = log_tau;
     node.tau[component] = exp(log_tau);
     node.detected[component] = exp(node.columns[component][0]);
+    node.efficiency = (node.tau[1] - node.tau[0]) / node.tau[1];
     node.amplitude_ratio = exp(node.columns[1][1] - node.columns[0][1]);
 }
 
@@ -152,6 +159,8 @@ struct Column {
     /// One over the rate at the centre.
     inverse: f32,
     expected: f32,
+    /// The count times [`WEIGHTED_LN`].
+    series: [f32; 6],
 }
 
 /// One histogram, in the columns of its tier.
@@ -174,10 +183,12 @@ impl Pixel {
     pub(super) fn load(&mut self, counts: &[f32], photons: f32) {
         self.photons = photons;
         self.columns.clear();
+        let series = |count: f32| WEIGHTED_LN.map(|coefficient| count * coefficient);
         self.columns.extend(counts.iter().map(|&count| Column {
             count,
             inverse: 1.0,
             expected: 0.0,
+            series: series(count),
         }));
     }
 
@@ -218,8 +229,9 @@ impl Pixel {
         for (column, (&short, &long)) in self.columns.iter().zip(node.shapes()) {
             let [a, b] = quadratic.directions([short, long]);
             let rate = origin[0].mul_add(short, origin[1].mul_add(long, origin[2]));
-            let count = splat(simd, column.count);
-            let residual = (count - column.expected) - count * rate.mul_sub(column.inverse, 1.0);
+            let count = splat(simd, column.count.max(NEGATIVE_SHARE * column.count));
+            let residual =
+                (-count).mul_add(rate.mul_sub(column.inverse, 1.0), column.count - column.expected);
             quadratic.add_column([a * column.inverse, b * column.inverse], count, residual);
         }
         Placement::new(ranges, quadratic, node.detected, Unit::splat(simd, place[0], place[1]))
@@ -238,7 +250,7 @@ impl Pixel {
             for (column, (&short, &long)) in columns {
                 for (sum, [s, l, b]) in sums.iter_mut().zip(at) {
                     let x = s.mul_add(short, l.mul_add(long, *b)) * column.inverse;
-                    *sum = ln(x).mul_add(column.count, *sum);
+                    *sum = add_weighted_ln(*sum, x, &column.series);
                 }
             }
         } else {

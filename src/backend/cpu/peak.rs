@@ -11,9 +11,9 @@ use super::node::{Node, Pixel};
 use crate::posterior::lattice::POINTS_PER_NODE;
 use crate::posterior::{LANES, Tier};
 
-/// Floating-point operations for one point in one column: the rate (5), its logarithm (17) and the sum (2).
+/// Floating-point operations for one point in one column: the rate (5), and the weighted logarithm (14).
 /// Four more instructions, on integers, are not counted.
-const FLOPS_PER_TERM: usize = 24;
+const FLOPS_PER_TERM: usize = 19;
 
 /// The best of several short runs, in GFLOP/s.
 #[inline(always)]

@@ -10,6 +10,9 @@ use crate::model::SLOTS;
 use crate::posterior::marginal::{BINS, Scatter};
 use crate::posterior::{LANES, PixelFit, Plan};
 
+/// A probability of 1, in the whole numbers that histograms are summed in.
+const UNITS: f32 = (1 << 30) as f32;
+
 /// The running sums of one histogram's grid, which may come in several chunks.
 pub(super) struct Reduction {
     /// The largest log-weight, to which the weights are relative.
@@ -116,8 +119,8 @@ pub(super) fn add_histograms<S: Simd>(
         let scales = [summary.bin_width.recip(), summary.sd.max(1e-15).recip()];
         *frame = (scale.slot as usize, [summary.left, scales[0], summary.mean, scales[1]]);
     }
-    // Small weights would be lost if they were added straight to the sums of a long grid.
-    let mut mass = [[0.0; BINS]; SLOTS];
+    // Whole numbers add up faster in memory than floats do, and lose no small weight to a large sum.
+    let mut mass = [[0; BINS]; SLOTS];
     let mut bins = [[0; LANES]; SLOTS];
     let normalise = sums.weight.recip();
     for points in points {
@@ -130,10 +133,13 @@ pub(super) fn add_histograms<S: Simd>(
             let bin: V<S> = ((value - left) * per_bin).max(0.0).min((BINS - 1) as f32);
             bins[i] = *bin.to_int::<i32x16<S>>();
         }
-        let weight = *weight;
+        let (units, weight): ([i32; LANES], _) =
+            (*weight.mul_add(UNITS, 0.5).to_int::<i32x16<S>>(), *weight);
+        // Through memory: taking sixteen lanes out of a register one by one is slower.
         for (mass, bins) in mass[..count].iter_mut().zip(std::hint::black_box(&bins)) {
-            for (&bin, weight) in bins.iter().zip(std::hint::black_box(&weight)) {
-                mass[bin as usize % BINS] += weight;
+            for (&bin, &units) in bins.iter().zip(std::hint::black_box(&units)) {
+                let sum: &mut i32 = &mut mass[bin as usize % BINS];
+                *sum = sum.wrapping_add(units);
             }
         }
         if !joints.is_empty() {
@@ -152,7 +158,7 @@ pub(super) fn add_histograms<S: Simd>(
     for i in 0..count {
         sums.kurtosis[i] += kurtosis[i].reduce_sum();
         for (sum, mass) in sums.mass[i].iter_mut().zip(mass[i]) {
-            *sum += mass;
+            *sum += mass as f32 / UNITS;
         }
     }
 }

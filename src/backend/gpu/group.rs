@@ -302,7 +302,7 @@ impl Group<'_> {
                     Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
                 fit.log_evidence = head.log_evidence.into();
                 fit.evaluations = fit.evaluations.max(head.evaluations.into()) + evaluations;
-                let mut marginals = marginals.chunks_mut(BINS);
+                let mut chunks = marginals.chunks_mut(BINS);
                 for (scale, words) in self
                     .plan
                     .scales
@@ -312,7 +312,7 @@ impl Group<'_> {
                     let (summary, marginal) = words.split_at(size_of::<Summary>() / 4);
                     fit.summaries[scale.slot as usize] =
                         *bytemuck::from_bytes(bytemuck::cast_slice(summary));
-                    marginals
+                    chunks
                         .next()
                         .unwrap_or_default()
                         .copy_from_slice(bytemuck::cast_slice(marginal));
@@ -320,6 +320,7 @@ impl Group<'_> {
                 for (joint, &units) in joints.iter_mut().zip(&units[entry * joint_bytes / 4..]) {
                     *joint = units as f32 / JOINT_UNITS;
                 }
+                self.plan.complete(fit, marginals);
                 if let Some(next) = self.plan.next_level(level, fit) {
                     due.entry(next).or_default().push(pixel);
                 }

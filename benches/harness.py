@@ -1,0 +1,63 @@
+"""Runs flimgrid as a whole process, on the benchmarks' workload."""
+
+import os
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+PROGRAM = os.environ.get("FLIMGRID", str(ROOT / "target/release/flimgrid"))
+MODELS = {
+    "fixed": ["--tau-short", "0.6", "--tau-long", "2.8"],
+    "free": ["--tau-short", "0.1:1.5", "--tau-long", "1.5:5"],
+}
+
+
+@dataclass(order=True)
+class Run:
+    seconds: float
+    megabytes: float
+
+
+def run(*args: object) -> Run:
+    """The wall time and the peak resident memory of one command."""
+    started = time.perf_counter()
+    child = subprocess.Popen([PROGRAM, *map(str, args), "--quiet"], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    seconds = time.perf_counter() - started
+    child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode != 0:
+        raise subprocess.CalledProcessError(child.returncode, child.args)
+    bytes_per_unit = 1 if os.uname().sysname == "Darwin" else 1024
+    return Run(seconds, usage.ru_maxrss * bytes_per_unit / 1e6)
+
+
+def simulate(folder: Path, shape: str, photons: float, bins: int = 256) -> Path:
+    """Uncompressed uint16, with f_short from 0.1 to 0.7 across the image and 2% background."""
+    path = folder / f"{shape}x{bins}_{photons}.h5"
+    if not path.exists():
+        size = ["--shape", shape, "--bins", bins, "--photons", photons]
+        run("simulate", "-o", path, "--pattern", "gradient", *size)
+    return path
+
+
+def fit(stack: Path, model: str, *flags: object, threads: int = 2, repeats: int = 3) -> Run:
+    """The best of some runs, with every setting but the lifetimes at its default."""
+    output = ["-o", result_of(stack), "--force"]
+    hardware = ["--backend", "cpu", "--threads", threads]
+    return min(run("fit", stack, *output, *hardware, *MODELS[model], *flags) for _ in range(repeats))
+
+
+def result_of(stack: Path) -> Path:
+    return stack.with_name("result.h5")
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
