@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-import time
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,17 +20,21 @@ class Run:
     megabytes: float
 
 
+# A process inherits the peak memory of the one that starts it, so a small one does the starting.
+LAUNCHER = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
+print(time.perf_counter() - started, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
 def run(*args: object) -> Run:
     """The wall time and the peak resident memory of one command."""
-    started = time.perf_counter()
-    child = subprocess.Popen([PROGRAM, *map(str, args), "--quiet"], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    seconds = time.perf_counter() - started
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode != 0:
-        raise subprocess.CalledProcessError(child.returncode, child.args)
-    bytes_per_unit = 1 if os.uname().sysname == "Darwin" else 1024
-    return Run(seconds, usage.ru_maxrss * bytes_per_unit / 1e6)
+    command = [sys.executable, "-S", "-c", LAUNCHER, PROGRAM, *map(str, args), "--quiet"]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return Run(*map(float, printed.splitlines()[-1].split()))
 
 
 def simulate(folder: Path, shape: str, photons: float, bins: int = 256) -> Path:

@@ -7,8 +7,8 @@ const HEAD_WORDS = 7u;
 const SUMMARY_WORDS = 9u;
 const MAX_RADIUS = 16;
 const CUT_DENSITY = 0.2;
-const DOUBTFUL_ENDS = 0.22;
-const DOUBTFUL_VARIANCE = 0.11;
+const DOUBTFUL_ENDS = 0.21;
+const DOUBTFUL_VARIANCE = 0.1;
 
 var<private> marginal: array<f32, BINS>;
 var<private> marginal_bins: vec2f;
@@ -85,9 +85,14 @@ fn finish(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
     }
     let sd = sqrt(sums.variance);
     let squares = sums.squares / (sums.weight * sums.weight);
-    let doubt = min(0.5 * sqrt(scale.tail * squares), 0.9 * scale.tail);
-    let lower = quantiles(scale.tail + vec3f(-doubt, 0.0, doubt), false);
-    let upper = quantiles(scale.tail + vec3f(-doubt, 0.0, doubt), true);
+    let doubt = sqrt(squares / scale.tail);
+    let apart = min(1.5 * doubt, 1.0);
+    let ratio = 1.0 + apart * (1.0 + apart / 2.0);
+    let tails = min(scale.tail * vec3f(1.0 / ratio, 1.0, ratio), vec3f(0.99));
+    let lower = quantiles(tails, false);
+    let upper = quantiles(tails, true);
+    let middles = vec2f(lower.y, upper.y);
+    let ends = middles + ((vec2f(lower.x, upper.x) - middles) + (vec2f(lower.z, upper.z) - middles)) / 3.0;
 
     let radius = clamp(3.0 * 1.1 * sd * sqrt(sqrt(squares)) / marginal_bins.y, 1.0, f32(MAX_RADIUS));
     var peak = 0u;
@@ -112,7 +117,8 @@ fn finish(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
     let cut_high = is_near(edge(last + 1u), scale.high) && density_at(last, radius) >= CUT_DENSITY * highest;
 
     let per_sd = 1.0 / max(sd, 1e-30);
-    var error = max(max(lower.z - lower.x, upper.x - upper.z) * 0.5 * per_sd / DOUBTFUL_ENDS, sqrt(kurtosis) / DOUBTFUL_VARIANCE);
+    let ends_error = max(lower.z - lower.x, upper.x - upper.z) * doubt / (4.0 * apart) * per_sd;
+    var error = max(ends_error / DOUBTFUL_ENDS, sqrt(kurtosis) / DOUBTFUL_VARIANCE);
     if scale.least_points > 0.0 {
         error = max(2.0 * scale.step * per_sd, scale.least_points * squares);
     }
@@ -124,7 +130,7 @@ fn finish(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
     let words = SUMMARY_WORDS + params.marginals * BINS;
     let record = (params.first_listed + task.entry) * (HEAD_WORDS + params.quantities * words);
     let at = record + HEAD_WORDS + task.quantity * words;
-    var summary = array(sums.mean, mode, sd, lower.y, upper.y, marginal_bins.x, marginal_bins.y, error);
+    var summary = array(sums.mean, mode, sd, ends.x, ends.y, marginal_bins.x, marginal_bins.y, error);
     for (var i = 0u; i + 1u < SUMMARY_WORDS; i++) {
         output[at + i] = bitcast<u32>(summary[i]);
     }

@@ -17,8 +17,8 @@ const CUT_DENSITY: f32 = 0.2;
 /// The errors that random points of the same weights would make in an interval's ends (in standard
 /// deviations) and in the variance (relative). A lattice does far better than random points; at these
 /// values its errors stay within the accuracy contract.
-const DOUBTFUL_ENDS: f32 = 0.22;
-const DOUBTFUL_VARIANCE: f32 = 0.11;
+const DOUBTFUL_ENDS: f32 = 0.21;
+const DOUBTFUL_VARIANCE: f32 = 0.1;
 
 /// What a marginal's bins depend on, besides its mean and standard deviation.
 #[repr(C)]
@@ -141,9 +141,13 @@ impl Scale {
     /// Completes a framed summary from the probability in each of its bins.
     #[inline(always)]
     pub(crate) fn finish(&self, summary: &mut Summary, mass: &[f32; BINS], scatter: Scatter) {
-        // Half of how far the tail's probability could be off, were the points drawn at random.
-        let doubt = (0.5 * (self.tail * scatter.squares).sqrt()).min(0.9 * self.tail);
-        let tails = [self.tail - doubt, self.tail, self.tail + doubt];
+        // The quantile of a tail is the average over three tails around it, which evens out the steps
+        // of the few points there. They lie as far apart as random points would leave the tail in doubt,
+        // and in even ratios, so an exponential tail is left as it is.
+        let doubt = (scatter.squares / self.tail).sqrt();
+        let apart = (1.5 * doubt).min(1.0);
+        let ratio = 1.0 + apart * (1.0 + apart / 2.0);
+        let tails = [self.tail / ratio, self.tail, (self.tail * ratio).min(0.99)];
         let mut below = *mass;
         // In two levels, so that no chain of additions is longer than eight.
         let (rows, mut passed) = (below.as_chunks_mut::<8>().0, 0.0);
@@ -159,7 +163,8 @@ impl Scale {
             lower[i] = self.quantile(summary, mass, &below, tail);
             upper[i] = self.quantile(summary, mass, &below, below[BINS - 1] - tail);
         }
-        (summary.lower, summary.upper) = (lower[1], upper[1]);
+        [summary.lower, summary.upper] =
+            [lower, upper].map(|[a, b, c]| b + ((a - b) + (c - b)) / 3.0);
 
         let density = self.density(summary, mass, scatter);
         // Densities are not negative, so their bits order them; the low bits carry the bin.
@@ -194,7 +199,7 @@ impl Scale {
         summary.error = if self.least_points > 0.0 {
             (2.0 * self.step / sd).max(self.least_points * scatter.squares).min(1e30)
         } else {
-            let ends = (lower[2] - lower[0]).max(upper[0] - upper[2]) / (2.0 * sd);
+            let ends = (lower[2] - lower[0]).max(upper[0] - upper[2]) * doubt / (4.0 * sd * apart);
             (ends / DOUBTFUL_ENDS).max(scatter.kurtosis.sqrt() / DOUBTFUL_VARIANCE)
         };
         // The first and last bins also hold whatever lies beyond them.

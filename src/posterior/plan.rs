@@ -139,10 +139,12 @@ impl Plan {
         }
     }
 
-    /// The level of the lattice that every histogram starts on.
-    pub(crate) fn first_level(&self) -> u32 {
+    /// The level of the lattice that a histogram of this class starts on.
+    pub(crate) fn first_level(&self, class: usize) -> u32 {
         let problem = &self.problem;
-        let least = [8, 10, 11][problem.model.prior.free_lifetimes()];
+        let free = problem.model.prior.free_lifetimes();
+        // The brightest have the thinnest ridges, and the most rounding in their weights.
+        let least = [8, 9, 10][free] + u32::from(free > 0 && class + 1 >= CLASS_PHOTONS.len());
         let detail = match problem.detail {
             Detail::Summaries => 0,
             Detail::Marginals => least + 4,

@@ -26,7 +26,7 @@ use self::node::{Centre, Node, Pixel};
 use self::reduce::Reduction;
 use crate::error::Result;
 use crate::posterior::lattice::{LEVELS, POINTS_PER_NODE};
-use crate::posterior::{Backend, Batch, Block, Fits, LANES, Method, Plan, Problem, Solver, Tier};
+use crate::posterior::{Backend, Batch, Block, Fits, LANES, Method, Plan, Problem, Solver};
 
 /// Points of a uniform grid that are held at a time.
 const CHUNK_POINTS: usize = 1 << 16;
@@ -100,8 +100,7 @@ impl Solver for CpuSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
         let mut fits = Fits::zeroed(&self.plan.problem, batch.members.len());
         for (class, positions) in self.plan.classes(&batch) {
-            let tier = self.plan.tier(class);
-            dispatch!(self.level, simd => fit_class(simd, self, tier, &batch, &positions, &mut fits));
+            dispatch!(self.level, simd => fit_class(simd, self, class, &batch, &positions, &mut fits));
         }
         Ok(fits)
     }
@@ -112,7 +111,7 @@ impl Solver for CpuSolver {
             Method::Mcmc { .. } => 1,
             Method::Uniform(grid) => ((1 << 22) / grid.points()).clamp(1, 256),
             Method::Adaptive => {
-                ((1 << 18) >> self.plan.first_level()).min(problem.histograms.div_ceil(16)).max(1)
+                ((1 << 18) >> self.plan.first_level(0)).min(problem.histograms.div_ceil(16)).max(1)
             }
         }
     }
@@ -124,18 +123,20 @@ struct Workspace<'a, S: Simd> {
     node: Node<'a, S>,
     pixel: Pixel,
     points: Vec<Points<S>>,
+    first_level: u32,
 }
 
 #[simd]
 fn fit_class<S: Simd>(
     simd: S,
     solver: &CpuSolver,
-    tier: &Tier,
+    class: usize,
     batch: &Batch<'_>,
     positions: &[usize],
     fits: &mut Fits,
 ) {
     let (ranges, model) = (&solver.ranges, &solver.plan.problem.model);
+    let tier = solver.plan.tier(class);
     let blocks = tier.columns.div_ceil(LANES);
     let mut projected = vec![Block::default(); LANES * blocks];
     let mut counts = vec![splat(simd, 0.0); LANES * blocks];
@@ -145,6 +146,7 @@ fn fit_class<S: Simd>(
         node: Node::new(simd, tier),
         pixel: Pixel::default(),
         points: Vec::new(),
+        first_level: solver.plan.first_level(class),
     };
     for group in positions.chunks(LANES) {
         let members: [usize; LANES] =
@@ -210,10 +212,10 @@ fn integrate<S: Simd>(
     fits: &mut Fits,
     position: usize,
 ) {
-    let Workspace { solver, node, pixel, points } = work;
+    let Workspace { solver, node, pixel, points, first_level } = work;
     let plan = &solver.plan;
     let (fit, marginals, joints) = fits.pixel_mut(position);
-    let mut next = Some(plan.first_level());
+    let mut next = Some(*first_level);
     while let Some(level) = next {
         let mut sums = Reduction::new();
         joints.fill(0.0);

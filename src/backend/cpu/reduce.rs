@@ -101,6 +101,25 @@ pub(super) fn frame(plan: &Plan, sums: &Reduction, fit: &mut PixelFit) {
     }
 }
 
+/// Adds sixteen weights to four histograms. The bins are read many at a time and before any is added
+/// to: a load that follows a store has to wait for that store's address.
+#[inline(always)]
+fn scatter(mass: &mut [[i32; BINS]; 4], bins: &[i32; LANES], units: &[i32; LANES]) {
+    let (bins, units): (&[u8; 4 * LANES], _) =
+        std::hint::black_box((bytemuck::cast_ref(bins), units));
+    for (bins, units) in bins.as_chunks::<32>().0.iter().zip(units.as_chunks::<8>().0) {
+        let words: [u64; 4] = bytemuck::cast::<_, [u64; 4]>(*bins);
+        for (point, &units) in units.iter().enumerate() {
+            let word =
+                i32::from_ne_bytes(words[point / 2].to_ne_bytes().as_chunks::<4>().0[point % 2]);
+            for (quantity, mass) in mass.iter_mut().enumerate() {
+                let sum = &mut mass[(word >> (8 * quantity)) as usize % BINS];
+                *sum = sum.wrapping_add(units);
+            }
+        }
+    }
+}
+
 /// The second sweep, over points whose weights are exponentiated.
 #[simd]
 pub(super) fn add_histograms<S: Simd>(
@@ -121,36 +140,36 @@ pub(super) fn add_histograms<S: Simd>(
     }
     // Whole numbers add up faster in memory than floats do, and lose no small weight to a large sum.
     let mut mass = [[0; BINS]; SLOTS];
-    let mut bins = [[0; LANES]; SLOTS];
     let normalise = sums.weight.recip();
     for points in points {
         let weight = points.weight * normalise;
+        // Each point's bins, a byte for each quantity.
+        let mut bins = [i32x16::splat(simd, 0); SLOTS / 4];
         for (i, &(slot, [left, per_bin, mean, per_sd])) in frames[..count].iter().enumerate() {
             let value = points.values[slot % SLOTS];
             let z = ((value - mean) * per_sd).abs().min(1e6);
             let excess = (weight * z.mul_sub(z, 1.0)).abs().max(1e-15);
             kurtosis[i] = excess.mul_add(excess, kurtosis[i]);
             let bin: V<S> = ((value - left) * per_bin).max(0.0).min((BINS - 1) as f32);
-            bins[i] = *bin.to_int::<i32x16<S>>();
+            bins[i / 4] |= bin.to_int::<i32x16<S>>() << (8 * (i % 4) as u32);
         }
-        let (units, weight): ([i32; LANES], _) =
-            (*weight.mul_add(UNITS, 0.5).to_int::<i32x16<S>>(), *weight);
-        // Through memory: taking sixteen lanes out of a register one by one is slower.
-        for (mass, bins) in mass[..count].iter_mut().zip(std::hint::black_box(&bins)) {
-            for (&bin, &units) in bins.iter().zip(std::hint::black_box(&units)) {
-                let sum: &mut i32 = &mut mass[bin as usize % BINS];
-                *sum = sum.wrapping_add(units);
-            }
+        let (bins, units) =
+            ([*bins[0], *bins[1]], *weight.mul_add(UNITS, 0.5).to_int::<i32x16<S>>());
+        for (mass, bins) in
+            mass.as_chunks_mut::<4>().0.iter_mut().zip(&bins).take(count.div_ceil(4))
+        {
+            scatter(mass, bins, &units);
         }
         if !joints.is_empty() {
             // The parameters come first among the quantities, and their pairs in this order.
             let parameters =
                 plan.quantities.iter().filter(|quantity| !quantity.is_derived()).count();
             let pairs = (0..parameters).flat_map(|i| (i + 1..parameters).map(move |j| (i, j)));
+            let bin =
+                |i: usize, lane: usize| usize::from(bins[i / 4][lane].to_le_bytes()[i % 4]) % BINS;
             for ((i, j), joint) in pairs.zip(joints.chunks_mut(BINS * BINS)) {
                 for lane in 0..LANES {
-                    joint[bins[i][lane] as usize % BINS * BINS + bins[j][lane] as usize % BINS] +=
-                        weight[lane];
+                    joint[bin(i, lane) * BINS + bin(j, lane)] += weight[lane];
                 }
             }
         }

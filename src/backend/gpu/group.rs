@@ -271,14 +271,14 @@ impl Group<'_> {
         &mut self,
         batch: &Batch<'_>,
         positions: &[usize],
+        first_level: u32,
         fits: &mut Fits,
     ) -> Result<()> {
         let members: Vec<usize> =
             positions.iter().map(|&position| batch.members[position]).collect();
         self.place(batch, &members)?;
         let (record_bytes, joint_bytes) = answer_bytes(self.plan, &self.params);
-        let mut due =
-            BTreeMap::from([(self.plan.first_level(), Vec::from_iter(0..positions.len() as u32))]);
+        let mut due = BTreeMap::from([(first_level, Vec::from_iter(0..positions.len() as u32))]);
         while let Some((level, list)) = due.pop_first() {
             let evaluations = self.integrate(level, &list)?;
             let records = self.read(Slot::Output, record_bytes * list.len())?;

@@ -141,7 +141,7 @@ impl Solver for GpuSolver {
                     budget,
                     work: 0,
                 };
-                group.fit(&batch, positions, &mut fits)?;
+                group.fit(&batch, positions, plan.first_level(class), &mut fits)?;
                 // Too little work measures the latency, not the rate. One slow reading, such as of a
                 // shader's compilation, can only halve the budget.
                 if group.work >= budget / 2 {
@@ -160,7 +160,7 @@ impl Solver for GpuSolver {
     fn tile_pixels(&self) -> usize {
         let points = match &self.plan.problem.method {
             Method::Uniform(grid) => grid.points(),
-            _ => 1 << self.plan.first_level(),
+            _ => 1 << self.plan.first_level(0),
         };
         ((1 << if self.gpu.software { 20 } else { 23 }) / points).max(1)
     }
