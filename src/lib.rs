@@ -19,6 +19,7 @@ mod error;
 mod io;
 mod model;
 mod posterior;
+mod report;
 #[cfg(test)]
 mod testing;
 

@@ -115,6 +115,11 @@ impl ResultFile {
         };
         read().map_err(|error| damaged(&self.path, &error))
     }
+
+    /// The complaint about a result whose datasets do not agree.
+    pub(crate) fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        Error::file(&self.path, format!("the result is damaged ({cause}); fit the input again"))
+    }
 }
 
 fn damaged(path: &Path, error: &hdf5::Error) -> Error {

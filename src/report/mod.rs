@@ -1,0 +1,3 @@
+//! Pictures and tables of a result.
+
+pub(crate) mod regions;
