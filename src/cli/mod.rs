@@ -4,6 +4,7 @@ mod convert;
 mod devices;
 mod fit;
 mod info;
+mod report;
 mod simulate;
 mod terminal;
 
@@ -39,6 +40,8 @@ enum Command {
     Convert(convert::Args),
     /// Write a stack with known truth
     Simulate(simulate::Args),
+    /// Make pictures and tables of a result
+    Report(report::Args),
     /// List the GPU adapters, and the one that `auto` takes
     Devices(devices::Args),
 }
@@ -62,6 +65,7 @@ pub(crate) fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
         Command::Info(args) => info::run(&args),
         Command::Convert(args) => convert::run(&args),
         Command::Simulate(args) => simulate::run(&args),
+        Command::Report(args) => report::run(&args),
         Command::Devices(args) => devices::run(&args),
     };
     match done {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::io::output::PendingFile;
 use crate::io::result::Values;
 use crate::io::result::read::ResultFile;
@@ -10,7 +10,7 @@ use crate::model::Quantity;
 use crate::posterior::{Flag, Summary};
 
 /// Every row is as long as the header. A missing value is an empty cell.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
 pub(crate) struct Table {
     pub header: Vec<String>,
     pub rows: Vec<Vec<String>>,
@@ -25,13 +25,14 @@ fn number<T: Copy + Into<f64> + std::fmt::Display + std::fmt::LowerExp>(value: T
     }
 }
 
-fn cells(values: Values) -> Vec<String> {
-    let names = |bits| {
-        let set = Flag::ALL.into_iter().filter(|flag| flag.is_in(bits));
-        set.map(Flag::name).collect::<Vec<_>>().join(" ")
-    };
+pub(super) fn flag_names(bits: u8) -> String {
+    let set = Flag::ALL.into_iter().filter(|flag| flag.is_in(bits));
+    set.map(Flag::name).collect::<Vec<_>>().join(" ")
+}
+
+pub(super) fn cells(values: Values) -> Vec<String> {
     match values {
-        Values::U8(flags) => flags.into_iter().map(names).collect(),
+        Values::U8(flags) => flags.into_iter().map(flag_names).collect(),
         Values::I64(values) => values.iter().map(i64::to_string).collect(),
         Values::F32(values) => values.into_iter().map(number).collect(),
         Values::F64(values) => values.into_iter().map(number).collect(),
@@ -83,7 +84,7 @@ pub(crate) fn write_csv(table: &Table, output: PendingFile) -> Result<()> {
         }
         Ok(writer.flush()?)
     };
-    write().map_err(|error| Error::file(output.path(), format!("cannot be written: {error}")))?;
+    write().map_err(|error| super::unwritable(&output, error))?;
     output.commit()
 }
 

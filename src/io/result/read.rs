@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use hdf5::types::{FloatSize, IntSize, TypeDescriptor};
-use hdf5::{Dataset, File, Group};
+use hdf5::{Dataset, File, Group, Hyperslab, SliceOrIndex};
 
 use super::{FORMAT_VERSION, Values};
 use crate::error::{Error, Result};
@@ -114,6 +114,23 @@ impl ResultFile {
             })
         };
         read().map_err(|error| damaged(&self.path, &error))
+    }
+
+    /// A whole dataset of any numeric type.
+    pub(crate) fn numbers(&self, path: &str) -> Result<Vec<f64>> {
+        let values = self.file.dataset(path).and_then(|dataset| dataset.read_raw());
+        values.map_err(|error| damaged(&self.path, &error))
+    }
+
+    /// Part of a dataset, in row-major order: one index along some axes, and all of those with `None`.
+    pub(crate) fn slice(&self, path: &str, indices: &[Option<usize>]) -> Result<Vec<f64>> {
+        if indices.iter().all(Option::is_none) {
+            return self.numbers(path);
+        }
+        let along = |index: &Option<usize>| index.map_or((..).into(), SliceOrIndex::from);
+        let part = Hyperslab::from(indices.iter().map(along).collect::<Vec<_>>());
+        let read = || self.file.dataset(path)?.read_slice::<f64, _, ndarray::IxDyn>(part);
+        Ok(read().map_err(|error| damaged(&self.path, &error))?.into_iter().collect())
     }
 
     /// The complaint about a result whose datasets do not agree.

@@ -1,0 +1,127 @@
+//! The page's tables, as text. Its script puts them in as text too, never as markup.
+
+use serde_json::Value;
+
+use super::maps::{Maps, quantities};
+use super::regions::{Table, flag_names};
+use super::text;
+use crate::error::Result;
+use crate::io::result::read::ResultFile;
+use crate::model::Quantity;
+
+/// The page holds no more regions than this; the CSV holds all.
+pub(super) const MAX_REGIONS: usize = 20_000;
+
+fn column(result: &ResultFile, path: &str, length: usize) -> Result<Vec<f64>> {
+    let values = result.numbers(path)?;
+    if values.len() != length {
+        return Err(result.damaged(format_args!("/{path} has the wrong length")));
+    }
+    Ok(values)
+}
+
+/// The mean, the standard deviation and the interval of each entry, to the digits that its precision merits.
+fn summaries(
+    result: &ResultFile,
+    group: &str,
+    quantity: Quantity,
+    length: usize,
+) -> Result<Vec<[String; 3]>> {
+    let read = |name| column(result, &format!("{group}{}/{name}", quantity.name()), length);
+    let (mean, sd, lower, upper) = (read("mean")?, read("sd")?, read("lower")?, read("upper")?);
+    let row = |i: usize| {
+        let shown = |values: &[f64]| text::fixed(values[i], text::decimals(sd[i]));
+        let interval = format!("{} to {}", shown(&lower), shown(&upper));
+        [shown(&mean), shown(&sd), if mean[i].is_nan() { String::new() } else { interval }]
+    };
+    Ok((0..length).map(row).collect())
+}
+
+/// The name of a dataset that is not a summary, its heading, and how a value of it is shown.
+type Extra = (&'static str, &'static str, fn(f64) -> String);
+const COUNTS: [Extra; 2] = [("pixels", "pixels", text::count), ("photons", "photons", text::count)];
+const CHECKS: [Extra; 3] = [
+    ("p_value", "p-value", text::p_value),
+    ("log_bayes_factor", "ln Bayes factor", |value| text::fixed(value, 1)),
+    ("flags", "flags", |bits| if bits == 0.0 { "none".into() } else { flag_names(bits as u8) }),
+];
+
+/// The posterior of the only histogram, or else of the pooled decay, and its photons and checks.
+pub(super) fn estimates(maps: &Maps) -> Result<(Table, Vec<[String; 2]>)> {
+    let (result, group) = (maps.result, if maps.is_single() { "" } else { "pooled/" });
+    let has_chains = maps.quantities.iter().any(|q| maps.has(&format!("{group}{}/ess", q.name())));
+    let chains: &[_] = if has_chains { &[("r_hat", 3), ("ess", 0)] } else { &[] };
+    let mut header: Vec<String> = ["quantity", "mean", "sd"].map(String::from).into();
+    header.push(format!("{} interval", maps.interval()));
+    header.extend(chains.iter().map(|(name, _)| name.to_string()));
+    let mut rows = Vec::new();
+    for quantity in quantities(result, group) {
+        let mut row = vec![text::label(quantity)];
+        row.extend(summaries(result, group, quantity, 1)?.into_iter().flatten());
+        for &(name, decimals) in chains {
+            let path = format!("{group}{}/{name}", quantity.name());
+            row.push(text::fixed(column(result, &path, 1)?[0], decimals));
+        }
+        rows.push(row);
+    }
+    let mut facts = Vec::new();
+    for (name, heading, show) in COUNTS.into_iter().chain(CHECKS) {
+        if let Some(entry) = result.entry(&format!("{group}{name}")) {
+            facts.push([heading.to_owned(), show(column(result, &entry.path, 1)?[0])]);
+        }
+    }
+    Ok((Table { header, rows }, facts))
+}
+
+/// A quantity's cell holds the mean, and the interval on a second line.
+pub(super) fn regions(result: &ResultFile) -> Result<Table> {
+    if result.entry("regions/label").is_none() {
+        return Ok(Table::default());
+    }
+    let labels = super::regions::cells(result.read("regions/label")?);
+    let count = labels.len();
+    let mut columns = vec![("label".to_owned(), labels)];
+    let extras = |list: &[Extra]| {
+        let stored = list.iter().filter_map(|&(name, heading, show)| {
+            let values = column(result, &result.entry(&format!("regions/{name}"))?.path, count);
+            Some(values.map(|values| (heading.to_owned(), values.into_iter().map(show).collect())))
+        });
+        stored.collect::<Result<Vec<_>>>()
+    };
+    columns.extend(extras(&COUNTS)?);
+    for quantity in quantities(result, "regions/") {
+        let cells = summaries(result, "regions/", quantity, count)?.into_iter();
+        let cells = cells.map(|[mean, _, interval]| format!("{mean}\n{interval}"));
+        columns.push((text::label(quantity), cells.collect()));
+    }
+    columns.extend(extras(&CHECKS)?);
+    let (header, columns): (_, Vec<_>) = columns.into_iter().unzip();
+    let row = |i: usize| columns.iter().map(|column| column[i].clone()).collect();
+    Ok(Table { header, rows: (0..count.min(MAX_REGIONS)).map(row).collect() })
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
+}
+
+/// The members of a root attribute that holds a JSON object.
+pub(super) fn members(result: &ResultFile, attribute: &str) -> Vec<[String; 2]> {
+    let object = result.json(attribute);
+    object
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(name, value)| [name.clone(), plain(value)])
+        .collect()
+}
+
+pub(super) fn provenance(result: &ResultFile) -> Vec<[String; 2]> {
+    let named = |name: &str| Some([name.to_owned(), result.attributes.get(name)?.clone()]);
+    let own = ["result".to_owned(), result.path.display().to_string()];
+    let others = ["input", "program_version", "backend", "adapter"].into_iter().filter_map(named);
+    std::iter::once(own).chain(others).chain(members(result, "calibration")).collect()
+}

@@ -1,0 +1,344 @@
+//! `flimgrid report` on simulated data: the page in headless Chromium, and the exports.
+
+#![cfg(unix)]
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+const HOSTILE: &str = "<img src=x onerror=document.title=1><!--<script>&amp;\"'{{script}}µ.h5";
+
+/// A folder to run the program in.
+struct Lab(TempDir);
+
+impl Lab {
+    /// With `r.h5`, the result for a simulated input of this name.
+    fn new(input: &str, shape: &str, flags: &[&str]) -> Self {
+        let lab = Self(TempDir::new().unwrap());
+        lab.ok(&["simulate", "-o", input, "--shape", shape, "--bins", "64"]);
+        let labels = hdf5::File::create(lab.0.path().join("labels.h5")).unwrap();
+        let image = ndarray::Array2::from_shape_fn((12, 20), |(y, x)| (y / 2 * 10 + x / 2) as u16);
+        labels.new_dataset_builder().with_data(&image).create("labels").unwrap();
+        labels.close().unwrap();
+        let lifetimes = ["--tau-short", "0.6", "--tau-long", "2.8", "--irf-shift", "0"];
+        lab.ok(&[&["fit", input, "-o", "r.h5", "--backend", "cpu"], &lifetimes[..], flags].concat());
+        lab
+    }
+
+    fn run(&self, args: &[&str]) -> Output {
+        let program = env!("CARGO_BIN_EXE_flimgrid");
+        Command::new(program).args(args).current_dir(self.0.path()).output().unwrap()
+    }
+
+    fn ok(&self, args: &[&str]) {
+        let output = self.run(args);
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+
+    fn refuses(&self, args: &[&str], status: i32, words: &str) {
+        let output = self.run(args);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(status) && message.contains(words), "{message}");
+    }
+
+    fn values(&self, dataset: &str) -> Vec<f32> {
+        let file = hdf5::File::open(self.0.path().join("r.h5")).unwrap();
+        file.dataset(dataset).unwrap().read_raw().unwrap()
+    }
+
+    fn page(&self) -> Browser {
+        self.ok(&["report", "r.h5"]);
+        Browser::open(&self.0.path().join("r.html"))
+    }
+}
+
+/// Chromium, driven through the DevTools protocol on its standard input and output.
+struct Browser {
+    child: Child,
+    replies: BufReader<ChildStdout>,
+    session: Value,
+    events: Vec<Value>,
+    _profile: TempDir,
+}
+
+impl Browser {
+    fn open(page: &Path) -> Self {
+        let profile = TempDir::new().unwrap();
+        let is_root = profile.path().metadata().unwrap().uid() == 0;
+        // The protocol's pipes are descriptors 3 and 4, which only a shell can set up without `unsafe`.
+        let mut child = Command::new("sh")
+            .args([
+                "-c",
+                r#"exec "${CHROMIUM:-chromium}" "$@" 3<&0 4>&1 </dev/null >/dev/null"#,
+                "sh",
+            ])
+            .args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"])
+            .args(["--disable-background-networking", "--disable-component-update"])
+            .args(["--disable-sync", "--remote-debugging-pipe", "--window-size=1400,1100"])
+            .args(is_root.then_some("--no-sandbox"))
+            .arg(format!("--user-data-dir={}", profile.path().display()))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let replies = BufReader::new(child.stdout.take().unwrap());
+        let (session, events) = (Value::Null, Vec::new());
+        let mut browser = Self { child, replies, session, events, _profile: profile };
+        let target = browser.call("Target.createTarget", json!({"url": "about:blank"}));
+        let attach = json!({"targetId": target["targetId"], "flatten": true});
+        browser.session = browser.call("Target.attachToTarget", attach)["sessionId"].clone();
+        for domain in ["Runtime", "Network", "Log"] {
+            browser.call(&format!("{domain}.enable"), json!({}));
+        }
+        browser.call("Page.navigate", json!({"url": format!("file://{}", page.display())}));
+        browser.settle();
+        browser
+    }
+
+    fn call(&mut self, method: &str, params: Value) -> Value {
+        let mut message = json!({"id": 1, "method": method, "params": params});
+        if !self.session.is_null() {
+            message["sessionId"] = self.session.clone();
+        }
+        // A browser that is gone shows as the end of its replies.
+        let _ = write!(self.child.stdin.as_mut().unwrap(), "{message}\0");
+        loop {
+            let mut bytes = Vec::new();
+            self.replies.read_until(0, &mut bytes).unwrap();
+            assert!(bytes.pop().is_some(), "Chromium did not run; put it on PATH, or set CHROMIUM");
+            let reply: Value = serde_json::from_slice(&bytes).unwrap();
+            if reply["id"] == 1 {
+                assert!(reply["error"].is_null(), "{method}: {reply}");
+                return reply["result"].clone();
+            }
+            self.events.push(reply);
+        }
+    }
+
+    fn eval(&mut self, script: &str) -> Value {
+        let reply =
+            self.call("Runtime.evaluate", json!({"expression": script, "returnByValue": true}));
+        assert!(reply["exceptionDetails"].is_null(), "{script}: {reply}");
+        reply["result"]["value"].clone()
+    }
+
+    fn settle(&mut self) {
+        let ready = "location.protocol == 'file:' && document.readyState == 'complete' \
+                     && !document.querySelector('[aria-busy=true]')";
+        let started = Instant::now();
+        while self.eval(ready) != true {
+            assert!(started.elapsed() < Duration::from_secs(60), "the page never finished");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    fn table(&mut self, id: &str) -> Vec<Vec<String>> {
+        let script = format!("[...byId('{id}').rows].map(r => [...r.cells].map(c => c.innerText))");
+        serde_json::from_value(self.eval(&script)).unwrap()
+    }
+
+    fn slide(&mut self, id: &str, value: usize) {
+        self.eval(&format!(
+            "byId('{id}').value = {value}; byId('{id}').dispatchEvent(new Event('input'))"
+        ));
+        self.settle();
+    }
+
+    /// Moves the mouse to these shares of a map's width and height.
+    fn point(&mut self, [x, y]: [f64; 2]) {
+        let mut event = self.eval(&format!(
+            "(r => ({{x: r.x + {x} * r.width, y: r.y + {y} * r.height}}))\
+             (document.querySelector('#map-estimate canvas').getBoundingClientRect())"
+        ));
+        event["type"] = "mouseMoved".into();
+        self.call("Input.dispatchMouseEvent", event);
+    }
+
+    fn assert_clean(&mut self) {
+        self.eval("0");
+        for event in &self.events {
+            let url = event["params"]["request"]["url"].as_str().unwrap_or("data:");
+            assert!(url.starts_with("data:") || url.ends_with("/r.html"), "{event}");
+            let faults = ["Runtime.exceptionThrown", "Log.entryAdded"];
+            assert!(!faults.iter().any(|fault| event["method"] == *fault), "{event}");
+        }
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        // Chromium shuts down, with all its processes, when the pipe closes.
+        drop(self.child.stdin.take());
+        let _ = self.child.wait();
+    }
+}
+
+#[track_caller]
+fn assert_shows(text: &str, value: f32) {
+    let decimals = text.split_once('.').map_or(0, |(_, digits)| digits.len());
+    assert!(decimals >= 2, "{text}");
+    assert_eq!(text, format!("{value:.decimals$}"));
+}
+
+#[test]
+fn pointing_gives_the_results_values_in_every_plane() {
+    let lab = Lab::new("in.h5", "2x3x12x20", &["--evidence"]);
+    let mut page = lab.page();
+    for [t, z, y, x] in [[0, 0, 0, 0], [1, 0, 11, 19], [0, 2, 3, 14], [1, 1, 7, 2]] {
+        page.slide("plane-T", t);
+        page.slide("plane-Z", z);
+        page.point([(x as f64 + 0.5) / 20.0, (y as f64 + 0.5) / 12.0]);
+        assert_eq!(page.eval("byId('position').innerText"), format!("X {x}, Y {y}, T {t}, Z {z}"));
+        let pixel = ((t * 3 + z) * 12 + y) * 20 + x;
+        let rows = page.table("readout");
+        assert_eq!(rows.len(), 6);
+        for row in &rows[1..] {
+            let (name, (lower, upper)) =
+                (row[0].trim_end_matches(" (ns)"), row[3].split_once(" to ").unwrap());
+            for (text, summary) in
+                [(&*row[1], "mean"), (&row[2], "sd"), (lower, "lower"), (upper, "upper")]
+            {
+                assert_shows(text, lab.values(&format!("{name}/{summary}"))[pixel]);
+            }
+        }
+        assert_eq!(page.table("pixel-checks")[0][1], lab.values("photons")[pixel].to_string());
+    }
+    page.slide("zoom", 1);
+    page.point([0.01, 0.01]);
+    assert_eq!(page.eval("byId('position').innerText"), "X 5, Y 3, T 1, Z 1");
+    page.assert_clean();
+}
+
+#[test]
+fn names_stay_text_and_regions_are_listed() {
+    let lab = Lab::new(HOSTILE, "12x20", &["--labels", "labels.h5"]);
+    let result = hdf5::File::open_rw(lab.0.path().join("r.h5")).unwrap();
+    let warning = "</script><img src=x>";
+    let text: hdf5::types::VarLenUnicode = json!([warning]).to_string().parse().unwrap();
+    result.attr("warnings").unwrap().write_scalar(&text).unwrap();
+    result.close().unwrap();
+
+    let mut page = lab.page();
+    assert_eq!(page.eval("document.title"), format!("{HOSTILE} – flimgrid"));
+    assert_eq!(page.eval("document.querySelector('h1').innerText"), HOSTILE);
+    assert_eq!(page.eval("byId('warnings').textContent"), warning);
+    assert_eq!(page.eval("document.images.length"), 0);
+    page.eval("byId('next').click()");
+    let rows = page.table("region-table");
+    assert_eq!((&*rows[0][3], &*rows[1][0]), ("tau_mean (ns)", "26"));
+    assert_shows(rows[1][3].lines().next().unwrap(), lab.values("regions/tau_mean/mean")[25]);
+    page.assert_clean();
+
+    lab.ok(&["report", "r.h5", "--csv", "r.csv", "--tiff", "r.ome.tif"]);
+    let mut csv = csv::Reader::from_path(lab.0.path().join("r.csv")).unwrap();
+    let column = csv.headers().unwrap().iter().position(|name| name == "tau_mean_sd_ns").unwrap();
+    let values: Vec<f32> = csv.records().map(|row| row.unwrap()[column].parse().unwrap()).collect();
+    assert_eq!(values, lab.values("regions/tau_mean/sd"));
+    let (_, xml) = open_tiff(&lab);
+    let xml = roxmltree::Document::parse(&xml).unwrap();
+    assert_eq!(xml.descendants().find_map(|node| node.attribute("Name")), Some(HOSTILE));
+}
+
+#[test]
+fn one_histogram_has_a_corner_plot_and_no_maps() {
+    let lab = Lab::new("in.h5", "1", &[]);
+    let mut page = lab.page();
+    assert_eq!(page.eval("[byId('maps').hidden, byId('posterior').hidden]"), json!([true, false]));
+    assert_eq!(page.eval("document.querySelectorAll('#posterior image').length"), 3);
+    assert_shows(&page.table("estimates")[1][1], lab.values("tau_mean/mean")[0]);
+    page.assert_clean();
+}
+
+#[test]
+fn a_long_stack_with_nothing_fitted_says_what_it_lacks() {
+    let lab = Lab::new("in.h5", "1002x1x2", &["--min-photons", "1000000"]);
+    let mut page = lab.page();
+    let notice = page.eval("byId('omissions').innerText");
+    assert!(notice.as_str().unwrap().contains("501 of the 1002 planes along Z"), "{notice}");
+    page.slide("plane-Z", 500);
+    page.point([0.75, 0.5]);
+    assert_eq!(page.eval("byId('position').innerText"), "X 1, Z 1000");
+    assert_eq!(page.table("readout")[1][1..], ["–"; 3]);
+    let checks = page.table("pixel-checks");
+    assert_eq!(checks[0][1], lab.values("photons")[2001].to_string());
+    assert_eq!(checks[2][1], "not_fitted");
+    page.assert_clean();
+}
+
+/// The bits of each page's pixels, and the description, found by following the tags as any reader does.
+fn open_tiff(lab: &Lab) -> (Vec<Vec<u32>>, String) {
+    let bytes = fs::read(lab.0.path().join("r.ome.tif")).unwrap();
+    let number =
+        |at: usize, size| bytes[at..][..size].iter().rfold(0, |n, &b| n << 8 | usize::from(b));
+    assert!(bytes.starts_with(b"II*\0"));
+    let (mut pages, mut description, mut at) = (Vec::new(), String::new(), number(4, 4));
+    while at != 0 {
+        let end = at + 2 + 12 * number(at, 2);
+        let entry = |at| (number(at, 2), (number(at + 4, 4), number(at + 8, 4)));
+        let tags: HashMap<_, _> = (at + 2..end).step_by(12).map(entry).collect();
+        assert_eq!([256, 257, 258, 259, 339].map(|tag| tags[&tag].1), [20, 12, 32, 1, 3]);
+        if let Some(&(length, start)) = tags.get(&270) {
+            description = String::from_utf8(bytes[start..][..length - 1].to_vec()).unwrap();
+        }
+        let (start, length) = (tags[&273].1, tags[&279].1);
+        pages.push((start..start + length).step_by(4).map(|at| number(at, 4) as u32).collect());
+        at = number(end, 4);
+    }
+    (pages, description)
+}
+
+#[test]
+fn the_tiff_holds_every_map_exactly() {
+    let lab = Lab::new("in.h5", "2x3x12x20", &["--min-photons", "500"]);
+    lab.ok(&["report", "r.h5", "--tiff", "r.ome.tif"]);
+    let (pages, xml) = open_tiff(&lab);
+    let xml = roxmltree::Document::parse(&xml).unwrap();
+    let pixels = xml.descendants().find(|node| node.has_tag_name("Pixels")).unwrap();
+    let layout = ["DimensionOrder", "SizeT", "SizeZ", "SizeC", "SizeY", "SizeX"];
+    assert_eq!(
+        layout.map(|name| pixels.attribute(name).unwrap()),
+        ["XYCZT", "2", "3", "28", "12", "20"]
+    );
+    let names: Vec<_> = pixels.children().filter_map(|node| node.attribute("Name")).collect();
+    assert_eq!(names[..2], ["photons", "tau_mean mean (ns)"]);
+    let bits = |values: &[f32]| values.iter().map(|value| value.to_bits()).collect::<Vec<_>>();
+    for (channel, name) in names.iter().enumerate() {
+        let expected = lab.values(&name.trim_end_matches(" (ns)").replace(' ', "/"));
+        for (plane, expected) in expected.chunks(12 * 20).enumerate() {
+            assert_eq!(
+                pages[plane * names.len() + channel],
+                bits(expected),
+                "{name}, plane {plane}"
+            );
+        }
+    }
+    assert_eq!(pages.len(), 2 * 3 * 28);
+}
+
+#[test]
+fn exports_come_alone_and_replace_nothing_unasked() {
+    let lab = Lab::new("in.h5", "20", &[]);
+    lab.ok(&["report", "r.h5", "--png", "figures"]);
+    for name in ["decay", "photons", "flags", "tau_mean_weighted", "a_short_mean", "a_short_sd"] {
+        let file = File::open(lab.0.path().join(format!("figures/{name}.png"))).unwrap();
+        assert!(png::Decoder::new(BufReader::new(file)).read_info().unwrap().info().width > 1000);
+    }
+    lab.refuses(&["report", "r.h5", "-o", "r.html", "--png", "figures"], 1, "--force");
+    lab.refuses(&["report", "r.h5", "-o", "r.h5", "--force"], 1, "never overwritten");
+    lab.refuses(&["report", "r.h5", "--tiff", "in.h5", "--force"], 1, "never overwritten");
+    lab.refuses(&["report", "r.h5", "-o", "x", "--tiff", "./x"], 2, "two outputs");
+    lab.refuses(&["report", "r.h5", "--csv", "r.csv"], 1, "--labels");
+    lab.refuses(&["report", "in.h5"], 1, "not a result");
+    let entries = fs::read_dir(lab.0.path()).unwrap().map(|entry| entry.unwrap().file_name());
+    let mut names: Vec<_> = entries.collect();
+    names.sort();
+    assert_eq!(names, ["figures", "in.h5", "labels.h5", "r.h5"]);
+}
