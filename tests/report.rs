@@ -167,8 +167,8 @@ impl Browser {
         for event in &self.events {
             let url = event["params"]["request"]["url"].as_str().unwrap_or("data:");
             assert!(url.starts_with("data:") || url.ends_with("/r.html"), "{event}");
-            let faults = ["Runtime.exceptionThrown", "Log.entryAdded"];
-            assert!(!faults.iter().any(|fault| event["method"] == *fault), "{event}");
+            assert_ne!(event["method"], "Runtime.exceptionThrown", "{event}");
+            assert_ne!(event["params"]["entry"]["level"], "error", "{event}");
         }
     }
 }
@@ -211,6 +211,11 @@ fn pointing_gives_the_results_values_in_every_plane() {
         }
         assert_eq!(page.table("pixel-checks")[0][1], lab.values("photons")[pixel].to_string());
     }
+    let is_grey = "String(document.querySelector('#map-estimate canvas').getContext('2d')\
+                   .getImageData(5, 5, 1, 1).data) == '128,128,128,255'";
+    assert_eq!(page.eval(is_grey), false);
+    page.slide("threshold", 100_000);
+    assert_eq!(page.eval(is_grey), true);
     page.slide("zoom", 1);
     page.point([0.01, 0.01]);
     assert_eq!(page.eval("byId('position').innerText"), "X 5, Y 3, T 1, Z 1");

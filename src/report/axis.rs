@@ -32,7 +32,11 @@ pub(super) fn log_ticks([low, high]: [f64; 2]) -> Vec<Tick> {
             power.to_string().chars().map(|c| raised(c).unwrap_or('⁻')).collect();
         (1..10).map(move |multiple| Tick {
             value: f64::from(power) + f64::from(multiple).log10(),
-            label: if multiple == 1 { format!("10{exponent}") } else { String::new() },
+            label: match multiple {
+                1 => format!("10{exponent}"),
+                2 | 5 if high - low < 2.5 => format!("{multiple}×10{exponent}"),
+                _ => String::new(),
+            },
         })
     };
     let all = (low.floor() as i32..=high as i32).flat_map(decade);
@@ -106,7 +110,7 @@ impl Frame {
             }
         }
         if let Some(title) = title {
-            let widest = ticks.iter().map(|tick| tick.label.chars().count()).fold(4, usize::max);
+            let widest = ticks.iter().map(|tick| tick.label.chars().count()).fold(5, usize::max);
             let at = [x - 16.0 - 7.0 * widest as f64, self.area.top + self.area.height / 2.0];
             drawing.text(title, at, Anchor::Upright);
         }

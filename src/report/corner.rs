@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::io::result::read::ResultFile;
 use crate::model::Quantity;
 
-const SIDE: f64 = 150.0;
-const PITCH: f64 = SIDE + 14.0;
+const SIDE: f64 = 170.0;
+const PITCH: f64 = SIDE + 22.0;
 const LEFT: f64 = 86.0;
 const TOP: f64 = 26.0;
 const INSIDE: Colour = [190, 218, 238];
@@ -65,7 +65,10 @@ impl Marginal {
     fn ticks(&self) -> Vec<Tick> {
         let [low, high] = self.range();
         let fits = |ticks: &Vec<Tick>| {
-            ticks.iter().map(|tick| 7.0 * tick.label.len() as f64 + 12.0).sum::<f64>() < SIDE
+            ticks.windows(2).all(|pair| {
+                SIDE * (pair[1].value - pair[0].value) / (high - low)
+                    > 7.5 * pair[1].label.len() as f64 + 8.0
+            })
         };
         let inner = |count| {
             let mut ticks = ticks([low, high], count, 0.0);
@@ -75,7 +78,7 @@ impl Marginal {
             });
             ticks
         };
-        [7.0, 5.0, 4.0, 3.0].into_iter().map(inner).find(fits).unwrap_or_else(|| inner(2.0))
+        [7.0, 5.0, 4.0, 3.0, 2.5].into_iter().map(inner).find(fits).unwrap_or_else(|| inner(2.0))
     }
 
     fn draw(&self, drawing: &mut Drawing, area: Area, is_labelled: bool) {
@@ -141,7 +144,7 @@ pub(super) fn draw(maps: &Maps) -> Result<Option<Drawing>> {
         height: SIDE,
     };
     let below = TOP + count as f64 * PITCH + 60.0;
-    let height = if derived.is_empty() { below - 30.0 } else { below + SIDE + 44.0 };
+    let height = if derived.is_empty() { below - 36.0 } else { below + SIDE + 44.0 };
     let mut drawing = Drawing::new(LEFT + count.max(derived.len()) as f64 * PITCH + 6.0, height);
     for (row, up) in parameters.iter().enumerate() {
         let (top, is_last) = (TOP + row as f64 * PITCH, row + 1 == count);

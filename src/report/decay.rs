@@ -10,7 +10,7 @@ const IRF: Colour = [0, 158, 115];
 const UNUSED: Colour = [160, 160, 160];
 const SHADE: Colour = [240, 240, 240];
 const GRID: Colour = [225, 225, 225];
-const LEFT: f64 = 66.0;
+const LEFT: f64 = 74.0;
 const WIDTH: f64 = 620.0;
 
 struct Bin {
@@ -30,6 +30,9 @@ impl Bin {
 /// The bins from the first to the last that hold or expect anything, and their width.
 fn read(result: &ResultFile) -> Result<(Vec<Bin>, f64)> {
     let time = result.numbers("pooled/time")?;
+    if !time.iter().all(|&time| time > 0.0 && time.is_finite()) {
+        return Err(result.damaged("/pooled/time does not hold times"));
+    }
     let curve = |name: &str, absent: f64| {
         let path = format!("pooled/{name}");
         match result.entry(&path) {
@@ -110,7 +113,7 @@ pub(super) fn draw(result: &ResultFile) -> Result<Drawing> {
     let frame = Frame { area, x, y: [bottom.log10(), (1.5 * peak).log10()] };
     background(&mut drawing, &frame, &bins, bin_width);
     let levels = log_ticks(frame.y);
-    for tick in levels.iter().filter(|tick| !tick.label.is_empty()) {
+    for tick in levels.iter().filter(|tick| tick.value.fract() == 0.0) {
         drawing.rule(frame.at(x[0], tick.value), frame.at(x[1], tick.value), GRID);
     }
     let irf_scale = peak / largest(|bin| bin.irf);
@@ -122,7 +125,7 @@ pub(super) fn draw(result: &ResultFile) -> Result<Drawing> {
         drawing.add(Shape::Dots(points.collect(), colour, dot));
     }
     let fit: Vec<_> = bins.iter().map(|bin| [bin.time_ns, bin.fit.log10()]).collect();
-    curve(&mut drawing, &frame, &fit, FIT, 1.4);
+    curve(&mut drawing, &frame, &fit, FIT, 1.2);
     frame.outline(&mut drawing);
     frame.left(&mut drawing, &levels, Some("photons per bin"));
     frame.bottom(&mut drawing, &times, (!has_fit).then_some("time (ns)"));

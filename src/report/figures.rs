@@ -12,7 +12,7 @@ use crate::analysis::Progress;
 use crate::error::{Error, Result};
 use crate::io::output::PendingFile;
 
-const MARGIN: f64 = 70.0;
+const MARGIN: f64 = 74.0;
 /// In the figure's pixels. A map is enlarged up to the first, and reduced only beyond the second.
 const SIDE: (usize, usize) = (1024, 4096);
 
@@ -116,7 +116,7 @@ fn draw(maps: &Maps, kind: &Kind, plane: &[usize]) -> Result<Drawing> {
                 let brightness = if value.is_nan() { 0.0 } else { (photons / full).min(1.0) };
                 *pixel = pixel.map(|level| (f64::from(level) * brightness).round() as u8);
             }
-            (format!("brightness: 0 to {full:.0} photons"), pixels)
+            (format!("posterior mean, with 0 to {full:.0} photons as brightness"), pixels)
         }
         Kind::Flags => {
             key(&mut drawing, bar);

@@ -5,8 +5,9 @@ use crate::error::Result;
 use crate::io::result::read::ResultFile;
 use crate::model::Quantity;
 
-/// Far beyond any microscope's frame; a damaged shape must not exhaust the memory.
+/// Far beyond any microscope's frames and stacks; a damaged shape must not exhaust the memory.
 const MAX_PLANE_PIXELS: usize = 1 << 28;
+const MAX_PLANES: usize = 1 << 22;
 
 /// The most telling first: a page that must leave quantities out drops the last ones.
 const BY_INTEREST: [Quantity; 9] = [
@@ -64,7 +65,9 @@ impl<'a> Maps<'a> {
                 // Names reach file names, so only an axis's letter is taken.
                 let name = photons.axes.get(place).map(String::as_str);
                 let name = name.filter(|name| ["T", "Z", "C", "Y", "X"].contains(name));
-                let name = name.map_or(format!("axis{place}"), str::to_owned);
+                // Some programs drop the scales when they copy a file.
+                let usual = ["X", "Y", "Z", "T"].get(photons.shape.len() - 1 - place).copied();
+                let name = name.or(usual).map_or(format!("axis{place}"), str::to_owned);
                 Axis { name, length, place: Some(place) }
             })
             .collect();
@@ -78,7 +81,8 @@ impl<'a> Maps<'a> {
             x = stack.pop().unwrap_or(x);
         }
         let pixels = photons.shape.iter().try_fold(1_usize, |n, &length| n.checked_mul(length));
-        if pixels.is_none_or(|pixels| pixels == 0) || x.length * y.length > MAX_PLANE_PIXELS {
+        let plane = x.length.saturating_mul(y.length);
+        if pixels.is_none_or(|n| n == 0 || plane > MAX_PLANE_PIXELS || n / plane > MAX_PLANES) {
             return Err(result.damaged(format_args!("/photons has the shape {:?}", photons.shape)));
         }
         Ok(Self { result, quantities: quantities(result, ""), x, y, stack, shape: &photons.shape })

@@ -90,7 +90,7 @@ impl Budget {
     }
 }
 
-/// The decimals that show two digits of nearly every standard deviation in a plane.
+/// The decimals that show two digits of nearly every one of these standard deviations.
 pub(super) fn decimals(sds: &[f64]) -> usize {
     let mut sds: Vec<f64> = sds.iter().copied().filter(|&sd| sd > 0.0).collect();
     if sds.is_empty() {

@@ -4,13 +4,13 @@ use serde_json::Value;
 
 use super::maps::{Maps, quantities};
 use super::regions::{Table, flag_names};
-use super::text;
+use super::{packing, text};
 use crate::error::Result;
 use crate::io::result::read::ResultFile;
 use crate::model::Quantity;
 
 /// The page holds no more regions than this; the CSV holds all.
-pub(super) const MAX_REGIONS: usize = 20_000;
+const MAX_REGIONS: usize = 20_000;
 
 fn column(result: &ResultFile, path: &str, length: usize) -> Result<Vec<f64>> {
     let values = result.numbers(path)?;
@@ -20,7 +20,7 @@ fn column(result: &ResultFile, path: &str, length: usize) -> Result<Vec<f64>> {
     Ok(values)
 }
 
-/// The mean, the standard deviation and the interval of each entry, to the digits that its precision merits.
+/// The mean, the standard deviation and the interval of each entry, all to the digits that the most precise merits.
 fn summaries(
     result: &ResultFile,
     group: &str,
@@ -29,8 +29,9 @@ fn summaries(
 ) -> Result<Vec<[String; 3]>> {
     let read = |name| column(result, &format!("{group}{}/{name}", quantity.name()), length);
     let (mean, sd, lower, upper) = (read("mean")?, read("sd")?, read("lower")?, read("upper")?);
+    let decimals = packing::decimals(&sd);
     let row = |i: usize| {
-        let shown = |values: &[f64]| text::fixed(values[i], text::decimals(sd[i]));
+        let shown = |values: &[f64]| text::fixed(values[i], decimals);
         let interval = format!("{} to {}", shown(&lower), shown(&upper));
         [shown(&mean), shown(&sd), if mean[i].is_nan() { String::new() } else { interval }]
     };

@@ -55,8 +55,8 @@ function showText() {
   const model = ["tau", "tau_short", "tau_long", "f_background"].flatMap((name) => {
     const [value, unit] = [settings[name], name.startsWith("tau") ? " ns" : ""];
     if (value === undefined || (value === "0:1" && !unit)) return [];
-    if (isNaN(value)) return [`${name} free in ${value.replace(":", " to ")}${/\d$/.test(value) ? unit : ""}`];
-    return [`${name} fixed at ${Number(Number(value).toPrecision(4))}${unit}`];
+    const ends = value.split(":").map((end) => (isNaN(end) ? end : Number(Number(end).toPrecision(4))));
+    return [`${name} ${ends.length > 1 ? "free from" : "fixed at"} ${ends.join(" to ")}${/\d$/.test(value) ? unit : ""}`];
   });
   const side = 2 * Number(settings.bin) + 1;
   if (side > 1) model.push(`each pixel sums ${side} × ${side}`);
@@ -79,7 +79,7 @@ function showText() {
   byId("posterior").hidden = !byId("posterior").querySelector("svg");
   byId("posterior-note").textContent =
     `Each curve is one quantity's posterior, with its mean as a line, its ${facts.interval} interval shaded, and` +
-    " mean ± sd above it. The pictures show pairs of parameters: darker is more probable.";
+    " mean ± sd above it. Where two parameters are shown together, darker is more probable.";
   if (facts.regions.rows.length) showRegions(facts.regions);
 }
 

@@ -20,7 +20,7 @@ class Viewer {
     const { quantities, stack, size } = this.spec;
     const options = quantities.map(({ name, description }) => make("option", { value: name }, `${name}: ${description}`));
     byId("quantity").append(...options);
-    byId("quantity").onchange = () => this.repaint();
+    byId("quantity").onchange = byId("threshold").oninput = () => this.repaint();
     stack.forEach(({ name, indices }, axis) => {
       if (indices.length < 2) return;
       const output = make("output", {}, "0");
@@ -56,9 +56,18 @@ class Viewer {
     byId("maps").ariaBusy = "false";
   }
 
+  /** The maps, without a value wherever there are fewer photons than `least`. */
+  brightParts(least) {
+    if (!(least > 0)) return this.maps;
+    const { photons, flags } = this.maps;
+    const hide = ([path, map]) => [path, { at: (pixel) => (photons.at(pixel) < least ? NaN : map.at(pixel)) }];
+    return { ...Object.fromEntries(Object.entries(this.maps).map(hide)), photons, flags };
+  }
+
   repaint() {
-    const { maps, spec } = this;
-    if (!maps) return;
+    if (!this.maps) return;
+    const { spec } = this;
+    const maps = this.brightParts(byId("threshold").valueAsNumber);
     const panel = (id, title, detail) => {
       this.panels.get(id).name(title, detail);
       return this.panels.get(id);
@@ -76,7 +85,7 @@ class Viewer {
       panel("weighted", "Intensity-weighted", "estimate").showLayer(maps, estimate, "hues", brightness);
     }
     panel("flags", "Flags", "").showFlags(maps.flags);
-    const names = { p_value: ["Fit quality", "even noise is good"], log_bayes_factor: ["Evidence", "for two lifetimes"] };
+    const names = { p_value: ["Fit quality", "dark is poor"], log_bayes_factor: ["Evidence", "for two lifetimes"] };
     for (const layer of spec.diagnostics) panel(layer.path, ...names[layer.path]).showLayer(maps, layer);
     this.draw();
   }
