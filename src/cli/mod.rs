@@ -5,6 +5,7 @@ mod convert;
 mod devices;
 mod fit;
 mod info;
+mod report;
 mod simulate;
 mod terminal;
 mod validate;
@@ -45,6 +46,8 @@ enum Command {
     Validate(Box<validate::Args>),
     /// Measure the backends on this machine
     Bench(bench::Args),
+    /// Make pictures and tables of a result
+    Report(report::Args),
     /// List the GPU adapters, and the one that `auto` takes
     Devices(devices::Args),
 }
@@ -70,6 +73,7 @@ pub(crate) fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
         Command::Simulate(args) => simulate::run(&args),
         Command::Validate(args) => validate::run(&args),
         Command::Bench(args) => bench::run(&args),
+        Command::Report(args) => report::run(&args),
         Command::Devices(args) => devices::run(&args),
     };
     match done {
