@@ -186,7 +186,7 @@ pub(crate) struct Flags {
     pub hardware: HardwareFlags,
 }
 
-fn command<T: Args>() -> Command {
+pub(crate) fn command<T: Args>() -> Command {
     T::augment_args(Command::new("flimgrid").no_binary_name(true).disable_help_flag(true))
 }
 
@@ -201,6 +201,52 @@ pub(crate) fn parse<T: Args + FromArgMatches>(args: impl IntoIterator<Item = Str
     })
 }
 
+/// Parses flags by name. A pair of values is also a range, and hyphens serve for underscores.
+pub(crate) fn parse_map<T: Args + FromArgMatches>(map: &Map<String, Value>) -> Result<T> {
+    fn text(value: &Value) -> String {
+        match value {
+            Value::String(text) => text.clone(),
+            Value::Array(ends) => ends.iter().map(text).collect::<Vec<_>>().join(":"),
+            Value::Object(axes) => axes
+                .iter()
+                .map(|(name, size)| format!("{name}={size}"))
+                .collect::<Vec<_>>()
+                .join(","),
+            other => other.to_string(),
+        }
+    }
+    let command = command::<T>();
+    let mut args = Vec::new();
+    for (name, value) in map {
+        let flag = name.replace('_', "-");
+        let Some(arg) = command.get_arguments().find(|arg| arg.get_long() == Some(&flag)) else {
+            return Err(Error::Usage(format!(
+                "there is no setting `{name}`; `flimgrid fit --help` lists them"
+            )));
+        };
+        let is_range = |value: &Value| text(value).contains(':');
+        match value {
+            Value::Null => {}
+            Value::Bool(_) | Value::String(_) if !arg.get_action().takes_values() => {
+                match text(value).as_str() {
+                    "true" => args.push(format!("--{flag}")),
+                    "false" => {}
+                    other => {
+                        return Err(Error::Usage(format!(
+                            "`{name}` is true or false, not `{other}`"
+                        )));
+                    }
+                }
+            }
+            Value::Array(ranges) if flag == "exclude" && ranges.iter().all(is_range) => {
+                args.extend(ranges.iter().map(|range| format!("--{flag}={}", text(range))));
+            }
+            _ => args.push(format!("--{flag}={}", text(value))),
+        }
+    }
+    parse(args)
+}
+
 impl Flags {
     /// The flags that are set, by their names with underscores.
     pub(crate) fn to_map(&self) -> Map<String, Value> {
@@ -213,51 +259,9 @@ impl Flags {
         map
     }
 
-    /// The inverse of [`Self::to_map`]. A pair of values is also a range, and hyphens serve for underscores.
+    /// The inverse of [`Self::to_map`].
     pub(crate) fn from_map(map: &Map<String, Value>) -> Result<Self> {
-        fn text(value: &Value) -> String {
-            match value {
-                Value::String(text) => text.clone(),
-                Value::Array(ends) => ends.iter().map(text).collect::<Vec<_>>().join(":"),
-                Value::Object(axes) => axes
-                    .iter()
-                    .map(|(name, size)| format!("{name}={size}"))
-                    .collect::<Vec<_>>()
-                    .join(","),
-                other => other.to_string(),
-            }
-        }
-        let command = command::<Self>();
-        let mut args = Vec::new();
-        for (name, value) in map {
-            let flag = name.replace('_', "-");
-            let Some(arg) = command.get_arguments().find(|arg| arg.get_long() == Some(&flag))
-            else {
-                return Err(Error::Usage(format!(
-                    "there is no setting `{name}`; `flimgrid fit --help` lists them"
-                )));
-            };
-            let is_range = |value: &Value| text(value).contains(':');
-            match value {
-                Value::Null => {}
-                Value::Bool(_) | Value::String(_) if !arg.get_action().takes_values() => {
-                    match text(value).as_str() {
-                        "true" => args.push(format!("--{flag}")),
-                        "false" => {}
-                        other => {
-                            return Err(Error::Usage(format!(
-                                "`{name}` is true or false, not `{other}`"
-                            )));
-                        }
-                    }
-                }
-                Value::Array(ranges) if flag == "exclude" && ranges.iter().all(is_range) => {
-                    args.extend(ranges.iter().map(|range| format!("--{flag}={}", text(range))));
-                }
-                _ => args.push(format!("--{flag}={}", text(value))),
-            }
-        }
-        parse(args)
+        parse_map(map)
     }
 
     /// Refuses flags that contradict each other.
