@@ -1,9 +1,11 @@
 //! From files and flags to a result: calibration, pooling, the tile pipeline, simulation and validation.
 
 pub(crate) mod analyser;
+pub(crate) mod batch;
 mod binning;
 mod calibration;
 mod columns;
+pub(crate) mod config;
 pub(crate) mod engine;
 pub(crate) mod input;
 pub(crate) mod job;
@@ -12,7 +14,7 @@ pub(crate) mod outcome;
 pub(crate) mod pipeline;
 mod pooled;
 mod quality;
-mod selection;
+pub(crate) mod selection;
 pub(crate) mod settings;
 pub(crate) mod simulate;
 pub(crate) mod survey;

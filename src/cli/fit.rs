@@ -1,37 +1,223 @@
 //! `flimgrid fit`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::Done;
-use super::terminal::{Bar, say};
+use super::gather::{self, Gathering};
+use super::terminal::{Bar, complain, say};
+use crate::analysis::batch::origin::{Fingerprint, Found, Origin, Request};
+use crate::analysis::batch::{self, Item, Shard};
+use crate::analysis::config::Config;
 use crate::analysis::engine::Engine;
-use crate::analysis::input::{Arrays, Input};
+use crate::analysis::input::{Arrays, Input, named_files};
 use crate::analysis::job::{Job, claim_output};
 use crate::analysis::settings::Flags;
+use crate::error::{Error, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Histograms: HDF5, SDT, PTU, TIFF, .npy or text
-    input: PathBuf,
-    /// The result
-    #[arg(short, long, value_name = "OUT.h5")]
-    output: PathBuf,
-    /// Replace an existing output
-    #[arg(long)]
-    force: bool,
+    #[arg(required = true, value_name = "INPUT")]
+    inputs: Vec<PathBuf>,
+    #[command(flatten)]
+    files: FileFlags,
+    /// Take any of these flags from a file; the command line wins
+    #[arg(long, value_name = "FILE.toml")]
+    config: Option<PathBuf>,
     #[command(flatten)]
     flags: Flags,
 }
 
+/// Which results are written, and where.
+#[derive(clap::Args)]
+struct FileFlags {
+    /// The result; or a folder for the results, which several inputs need
+    #[arg(short, long, value_name = "OUT.h5|FOLDER/")]
+    output: Option<PathBuf>,
+    /// Replace an existing output
+    #[arg(long)]
+    force: bool,
+    /// Skip inputs whose result is complete and was made from the same input and settings
+    #[arg(long)]
+    resume: bool,
+    /// Fit only every Nth input, starting with number I, counted from 0
+    #[arg(long, value_name = "I/N")]
+    shard: Option<Shard>,
+}
+
+/// The global flags, as a configuration file gives them.
+#[derive(clap::Args)]
+struct MessageFlags {
+    #[arg(long)]
+    quiet: bool,
+    #[arg(long, value_parser = ["false", "true", "0", "1", "2"])]
+    verbose: Option<String>,
+}
+
+impl Args {
+    /// Fills in from `--config` what the command line leaves open.
+    pub(super) fn configure(&mut self, quiet: &mut bool, verbose: &mut u8) -> Result<()> {
+        let Some(path) = &self.config else { return Ok(()) };
+        let mut config = Config::read(path)?;
+        let FileFlags { output, force, resume, shard } = config.take()?;
+        let files = &mut self.files;
+        files.output = files.output.take().or(output);
+        files.force |= force;
+        files.resume |= resume;
+        files.shard = files.shard.or(shard);
+        let messages: MessageFlags = config.take()?;
+        if !*quiet && *verbose == 0 {
+            *quiet = messages.quiet;
+            *verbose = messages
+                .verbose
+                .map_or(0, |level| level.parse().unwrap_or((level == "true").into()));
+        }
+        self.flags = config.under(self.flags.to_map())?;
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    Fitted,
+    Skipped,
+    Failed,
+}
+
+struct Fitter<'a> {
+    args: &'a Args,
+    request: Request,
+    /// Opened for the first input that needs it, and kept with its tables for the others.
+    engine: Option<Engine>,
+}
+
+impl<'a> Fitter<'a> {
+    fn new(args: &'a Args) -> Result<Self> {
+        let bar = Bar::new();
+        let request = Request::new(&args.flags, &|done, total| bar.update(done, total))?;
+        Ok(Self { args, request, engine: None })
+    }
+
+    fn fit(&mut self, input: &Path, output: &Path) -> Result<Step> {
+        let Args { files, flags, .. } = self.args;
+        let bar = Bar::new();
+        let progress = |done, total| bar.update(done, total);
+        // Without --resume, a result that is in the way shows before the input is read.
+        let claim = |force| claim_output(output, force, input, flags);
+        let claimed = (!files.resume).then(|| claim(files.force)).transpose()?;
+        let origin =
+            Origin { input: Fingerprint::of(input, &progress)?, request: self.request.clone() };
+        let pending = match claimed {
+            Some(pending) => pending,
+            None => match origin.compare(output) {
+                Found::Current => {
+                    say(format_args!("{}: up to date, skipped", output.display()))?;
+                    return Ok(Step::Skipped);
+                }
+                Found::Outdated(reason) => {
+                    log::info!("{} is made again: {reason}.", output.display());
+                    claim(true)?
+                }
+                Found::Foreign(what) if !files.force => {
+                    let message = format!("this is {what}; move it, or give --force to replace it");
+                    return Err(Error::file(output, message));
+                }
+                Found::Foreign(_) | Found::Nothing => claim(files.force)?,
+            },
+        };
+        let job = Job::prepare(Input::open(input, flags, Arrays::default())?, flags, &progress)?;
+        let engine = match &mut self.engine {
+            Some(engine) => engine,
+            unopened => unopened.insert(Engine::new(flags)?),
+        };
+        let outcome = job.run(engine, pending, &[origin.attribute()], &progress)?;
+        drop(bar);
+        say(outcome)?;
+        Ok(Step::Fitted)
+    }
+
+    /// Everything that is done for one input.
+    fn process(&mut self, input: &Path, output: &Path) -> Result<Step> {
+        let step = self.fit(input, output)?;
+        // `output` is a finished result from here on, be it new or skipped.
+        Ok(step)
+    }
+
+    /// Reports the inputs that fail and goes on, unless all of the others would fail alike.
+    fn process_all(&mut self, items: &[&Item]) -> Result<Vec<Step>> {
+        let mut steps = Vec::new();
+        for (number, Item { input, output, .. }) in (1..).zip(items.iter().copied()) {
+            log::info!("[{number}/{}] {}", items.len(), input.display());
+            let step = match self.process(input, output) {
+                Ok(step) => step,
+                Err(Error::Interrupted) => return Err(Error::Interrupted),
+                // Once the flags and the device have served one input, the fault is this input's.
+                Err(error @ (Error::Usage(_) | Error::Gpu(_)))
+                    if !steps.contains(&Step::Fitted) =>
+                {
+                    return Err(error);
+                }
+                Err(error) => {
+                    let names_input = matches!(&error, Error::File { path, .. } if path == input);
+                    complain(&if names_input { error } else { Error::file(input, error) });
+                    Step::Failed
+                }
+            };
+            steps.push(step);
+        }
+        Ok(steps)
+    }
+}
+
+fn run_batch(args: &Args, folder: &Path) -> Done {
+    let items = batch::items(&args.inputs, folder);
+    let table = args.flags.labels.is_some().then(|| folder.join(gather::NAME));
+    batch::protect(
+        args.inputs.iter().chain(&named_files(&args.flags)).chain(&args.config),
+        items.iter().map(|item| &item.output).chain(&table),
+    )?;
+    let mut fitter = Fitter::new(args)?;
+    std::fs::create_dir_all(folder)
+        .map_err(|error| Error::file(folder, format!("the folder cannot be created: {error}")))?;
+    let gathering = table.map(|path| Gathering::new(path, args.files.force)).transpose()?;
+
+    let own: Vec<&Item> = items.iter().filter(|item| item.is_in(args.files.shard)).collect();
+    let steps = fitter.process_all(&own)?;
+    let count = |step| steps.iter().filter(|&&other| other == step).count();
+    let [fitted, skipped, failed] = [Step::Fitted, Step::Skipped, Step::Failed].map(count);
+    say(format_args!("{}: {fitted} fitted, {skipped} skipped, {failed} failed", folder.display()))?;
+    for (item, _) in own.iter().zip(&steps).filter(|(_, step)| **step == Step::Failed) {
+        say(format_args!("  failed: {}", item.input.display()))?;
+    }
+    if let Some(gathering) = gathering {
+        gathering.write(&items, &fitter.request)?;
+    }
+    Ok(failed == 0)
+}
+
 pub(super) fn run(args: &Args) -> Done {
-    let flags = &args.flags;
-    flags.check()?;
-    let output = claim_output(&args.output, args.force, &args.input, flags)?;
-    let bar = Bar::new();
-    let progress = |done, total| bar.update(done, total);
-    let job = Job::prepare(Input::open(&args.input, flags, Arrays::default())?, flags, &progress)?;
-    let outcome = job.run(&Engine::new(flags)?, output, &[], &progress)?;
-    drop(bar);
-    say(outcome)?;
-    Ok(true)
+    args.flags.check()?;
+    let refuse = |message: String| Err(Error::Usage(message));
+    let Some(output) = &args.files.output else {
+        return refuse(
+            "--output is required; give -o OUT.h5, or -o FOLDER/ for several inputs".into(),
+        );
+    };
+    if output.is_dir() || output.to_string_lossy().ends_with(std::path::is_separator) {
+        return run_batch(args, output);
+    }
+    let is_hdf5 = |extension: &std::ffi::OsStr| {
+        ["h5", "hdf5"].iter().any(|usual| extension.eq_ignore_ascii_case(usual))
+    };
+    match &args.inputs[..] {
+        [input] if args.files.shard.is_none() => {
+            batch::protect(args.config.iter(), [output].into_iter())?;
+            Fitter::new(args)?.process(input, output).map(|_| true)
+        }
+        _ if output.exists() || output.extension().is_some_and(is_hdf5) => refuse(format!(
+            "{} names a file, but several inputs, or --shard, need a folder; give -o FOLDER/",
+            output.display()
+        )),
+        _ => run_batch(args, output),
+    }
 }

@@ -6,6 +6,7 @@ use serde_json::{Map, Value, json};
 
 use super::Done;
 use super::terminal::{say, say_json};
+use crate::analysis::config;
 use crate::error::Result;
 use crate::io::result::Values;
 use crate::io::result::read::ResultFile;
@@ -19,6 +20,9 @@ pub(super) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print a result's settings as a file for `fit --config`
+    #[arg(long, conflicts_with_all = ["json", "dataset", "axes", "channel", "keep_frames"])]
+    toml: bool,
     /// The HDF5 dataset that holds the histograms
     #[arg(long, value_name = "PATH")]
     dataset: Option<String>,
@@ -82,6 +86,10 @@ fn plain(value: &Value, separator: &str) -> String {
 }
 
 pub(super) fn run(args: &Args) -> Done {
+    if args.toml {
+        say(config::of_result(&ResultFile::open(&args.input)?)?.trim_end())?;
+        return Ok(true);
+    }
     if let Some(result) = ResultFile::try_open(&args.input)?.filter(|_| args.dataset.is_none()) {
         let facts = facts(&result)?;
         if args.json {

@@ -1,8 +1,10 @@
 //! The command line: one file per subcommand.
 
+mod completions;
 mod convert;
 mod devices;
 mod fit;
+mod gather;
 mod info;
 mod simulate;
 mod terminal;
@@ -41,6 +43,8 @@ enum Command {
     Simulate(simulate::Args),
     /// List the GPU adapters, and the one that `auto` takes
     Devices(devices::Args),
+    /// Print the script that completes flags in a shell
+    Completions(completions::Args),
 }
 
 /// Whether all of the work was done. A failure that was not returned has been reported.
@@ -48,7 +52,7 @@ type Done = Result<bool>;
 
 /// Runs the command line and returns its exit status: 0 done, 1 failed, 2 wrong usage.
 pub(crate) fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
-    let cli = match Cli::try_parse_from(args) {
+    let mut cli = match Cli::try_parse_from(args) {
         Ok(cli) => cli,
         Err(error) => {
             // If the terminal is gone there is no one to tell.
@@ -56,13 +60,18 @@ pub(crate) fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
             return if error.use_stderr() { 2 } else { 0 };
         }
     };
+    let configured = match &mut cli.command {
+        Command::Fit(args) => args.configure(&mut cli.quiet, &mut cli.verbose),
+        _ => Ok(()),
+    };
     terminal::start(cli.quiet, cli.verbose);
     let done = match cli.command {
-        Command::Fit(args) => fit::run(&args),
+        Command::Fit(args) => configured.and_then(|()| fit::run(&args)),
         Command::Info(args) => info::run(&args),
         Command::Convert(args) => convert::run(&args),
         Command::Simulate(args) => simulate::run(&args),
         Command::Devices(args) => devices::run(&args),
+        Command::Completions(args) => completions::run(&args),
     };
     match done {
         Ok(all) => u8::from(!all),

@@ -1,0 +1,190 @@
+//! What a result was made from, so that `--resume` can tell whether it is still good.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::path::Path;
+use std::time::UNIX_EPOCH;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use twox_hash::XxHash3_128;
+
+use super::names::located;
+use crate::analysis::Progress;
+use crate::analysis::config::file_of;
+use crate::analysis::settings::{Flags, HardwareFlags};
+use crate::error::{Error, Result};
+use crate::io::format::{Format, open_file};
+use crate::io::hdf5::{self, attributes::read_number};
+use crate::io::result::FORMAT_VERSION;
+use crate::io::result::read::ResultFile;
+use crate::posterior::Summary;
+
+const ATTRIBUTE: &str = "origin";
+const BLOCK_BYTES: u64 = 1 << 20;
+
+/// A description that every result has near its start, where it outlasts a truncation.
+const MARK: &[u8] = b"centre of the bin";
+/// HDF5 puts the first descriptions after this many bytes of its own.
+const HEADER_BYTES: usize = 4096;
+
+/// A file as it was when it was read.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(crate) struct Fingerprint {
+    path: String,
+    xxh3: String,
+    /// The length, and the time of the last change in ns.
+    stamp: Option<(u64, u64)>,
+}
+
+fn stamp(path: &Path) -> Option<(u64, u64)> {
+    let metadata = path.metadata().ok()?;
+    let changed = metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?;
+    Some((metadata.len(), changed.as_nanos() as u64))
+}
+
+impl Fingerprint {
+    pub(crate) fn of(path: &Path, progress: Progress<'_>) -> Result<Self> {
+        let (mut file, stamp) = (open_file(path)?, stamp(path));
+        let (mut hasher, mut block) = (XxHash3_128::new(), vec![0; BLOCK_BYTES as usize]);
+        loop {
+            progress(0, 1)?;
+            match file.read(&mut block) {
+                Ok(0) => break,
+                Ok(length) => hasher.write(&block[..length]),
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(Error::file(path, format!("cannot be read: {error}"))),
+            }
+        }
+        let xxh3 = format!("{:032x}", hasher.finish_128());
+        Ok(Self { path: located(path).to_string_lossy().into(), xxh3, stamp })
+    }
+
+    /// Whether `path` holds the same bytes. It is read only if its length or its time has changed.
+    fn is_of(&self, path: &Path, progress: Progress<'_>) -> bool {
+        (self.stamp.is_some()
+            && self.stamp == stamp(path)
+            && Path::new(&self.path) == located(path))
+            || Self::of(path, progress).is_ok_and(|now| now.xxh3 == self.xxh3)
+    }
+}
+
+/// Everything besides the input that decides a result.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(crate) struct Request {
+    /// As they were given, but without the hardware, and with each file's content for its name.
+    flags: Map<String, Value>,
+    /// Where those files were, by flag.
+    files: BTreeMap<String, String>,
+}
+
+impl Request {
+    pub(crate) fn new(flags: &Flags, progress: Progress<'_>) -> Result<Self> {
+        let mut flags = Flags { hardware: HardwareFlags::default(), ..flags.clone() }.to_map();
+        let mut files = BTreeMap::new();
+        for (name, value) in &mut flags {
+            if let Some((path, dataset)) = file_of(name, value) {
+                let file = Fingerprint::of(&path, progress)?;
+                *value = serde_json::json!({"xxh3": file.xxh3, "dataset": dataset});
+                files.insert(name.clone(), file.path);
+            }
+        }
+        Ok(Self { flags, files })
+    }
+
+    /// Whether `result` is what this request makes of `input`.
+    pub(crate) fn made(&self, result: &ResultFile, input: &Path, progress: Progress<'_>) -> bool {
+        Origin::of(result).is_some_and(|origin| {
+            origin.request.flags == self.flags && origin.input.is_of(input, progress)
+        })
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub(crate) struct Origin {
+    pub input: Fingerprint,
+    #[serde(flatten)]
+    pub request: Request,
+}
+
+/// What `--resume` finds under the name of a result.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Found {
+    Nothing,
+    Current,
+    /// A result that is to be replaced, and why.
+    Outdated(&'static str),
+    /// Something that only `--force` may replace, and what it is.
+    Foreign(String),
+}
+
+/// Whether a file that does not open as a result is what is left of one.
+fn is_wreck(path: &Path) -> bool {
+    let mut head = Vec::new();
+    if open_file(path).map_or(true, |file| file.take(BLOCK_BYTES).read_to_end(&mut head).is_err()) {
+        return false;
+    }
+    let marked = head.windows(MARK.len()).any(|window| window == MARK);
+    match hdf5::open_file(path) {
+        Ok(file) => {
+            let version = read_number(&file, "format_version");
+            marked && version.is_some_and(|version| version <= f64::from(FORMAT_VERSION))
+        }
+        Err(_) if head.is_empty() => true,
+        Err(error) if error.to_string().contains("open for writing") => false,
+        Err(_) => {
+            marked || (head.len() < HEADER_BYTES && matches!(Format::of(path), Ok(Format::Hdf5)))
+        }
+    }
+}
+
+impl Origin {
+    pub(crate) fn of(result: &ResultFile) -> Option<Self> {
+        serde_json::from_value(result.json(ATTRIBUTE)).ok()
+    }
+
+    pub(crate) fn attribute(&self) -> (&'static str, String) {
+        (ATTRIBUTE, serde_json::json!(self).to_string())
+    }
+
+    /// Where the file of a flag was.
+    pub(crate) fn path_of(&self, flag: &str) -> Option<&Path> {
+        self.request.files.get(flag).map(Path::new)
+    }
+
+    pub(crate) fn compare(&self, output: &Path) -> Found {
+        if output.symlink_metadata().is_err() {
+            return Found::Nothing;
+        }
+        let result = match ResultFile::try_open(output) {
+            Ok(Some(result)) => result,
+            _ if is_wreck(output) => return Found::Outdated("it is damaged"),
+            _ => return Found::Foreign("no result that this flimgrid can open".into()),
+        };
+        let Some(then) = Self::of(&result) else {
+            return Found::Outdated("it does not record what it was made from");
+        };
+        if then.input.xxh3 != self.input.xxh3 {
+            // As when a second folder with the same names is fitted into the first one's results.
+            if then.input.path != self.input.path && Path::new(&then.input.path).exists() {
+                return Found::Foreign(format!("the result of another input, {}", then.input.path));
+            }
+            return Found::Outdated("the input has changed");
+        }
+        if then.request.flags != self.request.flags {
+            return Found::Outdated("the settings, or a file that they name, have changed");
+        }
+        let has = |path: &str| result.entry(path).is_some();
+        let mut quantities = result.entries.iter().filter_map(|entry| {
+            let (quantity, summary) = entry.path.rsplit_once('/')?;
+            Summary::NAMES.contains(&summary).then_some(quantity)
+        });
+        if !(has("photons") && has("flags") && result.read("flags").is_ok())
+            || !quantities
+                .all(|name| Summary::NAMES.iter().all(|each| has(&format!("{name}/{each}"))))
+        {
+            return Found::Outdated("it is damaged");
+        }
+        Found::Current
+    }
+}
