@@ -70,6 +70,23 @@ impl PixelMap {
     }
 }
 
+#[cfg(feature = "python")]
+impl PixelMap {
+    /// One value for each pixel. Being part of a larger image, they may all be zero.
+    pub(crate) fn of_part(values: Vec<i64>) -> Self {
+        Self { axes: vec![(1, values.len())], values: values.into() }
+    }
+
+    /// The image, and its shape along the axes of `layout`: 1 where it is repeated.
+    pub(crate) fn image(&self, layout: &Layout) -> (&[i64], Vec<usize>) {
+        let axes = crate::io::array::strides(&layout.shape).into_iter().zip(layout.shape.clone());
+        (
+            &self.values,
+            axes.map(|axis| if self.axes.contains(&axis) { axis.1 } else { 1 }).collect(),
+        )
+    }
+}
+
 pub(crate) fn is_inside(mask: Option<&PixelMap>, pixel: usize) -> bool {
     mask.is_none_or(|mask| mask.at(pixel) != 0)
 }

@@ -72,7 +72,7 @@ fn whole(store: &mut dyn Store) -> Result<(Vec<usize>, Counts)> {
     Ok((shape, store.read(&region)?))
 }
 
-fn from_numbers(shape: Vec<usize>, counts: &Counts) -> LabelImage {
+pub(crate) fn from_numbers(shape: Vec<usize>, counts: &Counts) -> LabelImage {
     let numbers = to_f64(counts);
     let rounded = numbers.iter().any(|value| value.fract().abs() > 0.0);
     let values =

@@ -1,7 +1,7 @@
 //! Files: one reader per format behind one trait, and the writers.
 
-mod array;
-mod axes;
+pub(crate) mod array;
+pub(crate) mod axes;
 mod channels;
 pub(crate) mod curve;
 pub(crate) mod describe;
@@ -24,7 +24,7 @@ mod tests;
 mod text;
 mod tiff;
 mod totals;
-mod units;
+pub(crate) mod units;
 pub(crate) mod values;
 
 use std::ops::Range;
@@ -43,7 +43,12 @@ use source::{Curve, Layout, Selection, Source};
 /// Opens a file of histograms in any readable format, which is told by its content.
 pub(crate) fn open(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {
     let reader = open_reader(path, selection).map_err(|error| error.about(path))?;
-    Ok(Box::new(Checked { reader, path: path.to_owned() }))
+    Ok(checked(reader, path))
+}
+
+/// `reader` with its counts checked, and with `path` named in its errors.
+pub(crate) fn checked(reader: Box<dyn Source>, path: &Path) -> Box<dyn Source> {
+    Box::new(Checked { reader, path: path.to_owned() })
 }
 
 fn open_reader(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {
