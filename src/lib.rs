@@ -19,6 +19,8 @@ mod error;
 mod io;
 mod model;
 mod posterior;
+#[cfg(feature = "python")]
+mod python;
 #[cfg(test)]
 mod testing;
 

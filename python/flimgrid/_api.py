@@ -1,0 +1,218 @@
+"""The public functions."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from . import FitWarning, _arguments, _core, _datasets
+
+Path: TypeAlias = str | os.PathLike[str]
+Value: TypeAlias = float | str
+Range: TypeAlias = str | Sequence[Value]
+
+
+def _path(path: Path | None) -> str | None:
+    return None if path is None else os.fsdecode(path)
+
+
+def fit(
+    counts: Path | ArrayLike | xr.DataArray | xr.Dataset,
+    *,
+    dataset: str | None = None,
+    axes: str | None = None,
+    channel: int | None = None,
+    keep_frames: bool | None = None,
+    rebin_time: int | None = None,
+    bin_width: Value | None = None,
+    period: Value | None = None,
+    irf: Path | ArrayLike | None = None,
+    irf_channel: int | None = None,
+    dnl: Path | ArrayLike | None = None,
+    irf_shift: Value | None = None,
+    irf_background: Value | None = None,
+    irf_fwhm: Value | None = None,
+    irf_center: Value | None = None,
+    irf_lifetime: Value | None = None,
+    window: Range | None = None,
+    exclude: Range | Sequence[Range] | None = None,
+    tau_short: Value | Range | None = None,
+    tau_long: Value | Range | None = None,
+    tau: Value | Range | None = None,
+    f_background: Value | Range | None = None,
+    grid: str | Mapping[str, int] | None = None,
+    method: Literal["grid", "mcmc"] | None = None,
+    seed: int | None = None,
+    interval: Value | None = None,
+    marginals: bool | None = None,
+    joint: bool | None = None,
+    evidence: bool | None = None,
+    mask: Path | ArrayLike | None = None,
+    labels: Path | ArrayLike | None = None,
+    min_photons: float | None = None,
+    bin: int | None = None,
+    backend: Literal["auto", "gpu", "cpu", "reference"] | None = None,
+    device: int | str | None = None,
+    threads: int | None = None,
+    config: Path | None = None,
+    output: Path | None = None,
+    force: bool = False,
+    quiet: bool = False,
+) -> xr.Dataset:
+    """Compute the posterior of every histogram, as ``flimgrid fit`` does.
+
+    The keywords are the command's flags, and None is a flag that is not given. Each takes the
+    flag's string (``"450ps"``, ``"0.2:1.5"``, ``"80MHz"``), a number (a time is in ns), a pair
+    for a range, or an array where the flag takes a file.
+
+    Parameters
+    ----------
+    counts
+        A file, an array of any real type, or an xarray object, such as those of `read`,
+        `simulate` and phasorpy. A Dask array is read once now, for the calibration and the
+        regions, and gives lazy maps.
+    dataset, axes, channel, keep_frames, rebin_time
+        Which histograms to fit. `axes` has a letter for each axis, such as ``"YXH"``.
+    bin_width, period
+        The time base, where `counts` does not state it or states it wrongly.
+    irf, irf_channel, irf_shift, irf_background, irf_lifetime
+        The measured instrument response, or ``irf="estimate"``.
+    irf_fwhm, irf_center
+        A Gaussian response instead.
+    dnl, window, exclude
+        The relative width of each bin, the range to fit, and ranges to ignore within it.
+    tau_short, tau_long, tau, f_background
+        A value fixes a parameter and a range frees it in each pixel. `tau` selects the model
+        of one lifetime. A lifetime that is not given comes from the pooled decay.
+    grid, method, seed, interval, marginals, joint, evidence
+        How the posterior is computed, and how much of it is kept.
+    mask, labels, min_photons, bin
+        Which pixels are fitted, and which photons go together.
+    backend, device, threads
+        Where to compute.
+    config
+        A TOML file of flags. Keywords win over it.
+    output, force
+        Also save the result file there, and whether that may replace a file.
+    quiet
+        Raise no `FitWarning`. The attribute ``warnings`` still holds them.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result file's datasets, with underscores for slashes: ``f_short_mean``, ``photons``,
+        ``flags``, ``regions_f_short_mean``, ``pooled_decay`` and so on. The attribute
+        ``settings`` holds the keywords that repeat the fit, as JSON.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the keywords are malformed or do not suit the data, or the data are damaged.
+    OSError
+        If a file cannot be read or written.
+    RuntimeError
+        If the GPU that was asked for is missing or fails.
+
+    Examples
+    --------
+    >>> fit("cells.sdt", irf="irf.sdt", tau_short=(0.2, 1.5), tau_long=2.8)  # doctest: +SKIP
+    """
+    given = locals()
+    flags = {name: given.get(name) for name in _core.flag_names("fit")}
+    array: Any = counts
+    if isinstance(counts, xr.Dataset):
+        array = _arguments.counts_of(counts, flags.pop("dataset"))
+    request = _arguments.request(flags, counts, _path(config))
+    if isinstance(array, _arguments.PATHS):
+        contents, letters = _core.fit(os.fsdecode(array), request, _path(output), force)
+    elif not (signal := _arguments.signal("counts", array, may_be_lazy=True)).lazy:
+        contents, letters = _core.fit(signal, request, _path(output), force)
+    elif output is None:
+        from . import _lazy
+
+        contents, letters = _lazy.fit(signal, request)
+    else:
+        raise ValueError("a lazy result has no `output`; save it with to_zarr() or to_netcdf()")
+    for warning in [] if quiet else contents["warnings"]:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    result = _datasets.result(contents)
+    if isinstance(array, xr.DataArray):
+        return _datasets.labelled_like(result, array, letters)
+    return result
+
+
+def read(
+    path: Path,
+    *,
+    dataset: str | None = None,
+    axes: str | None = None,
+    channel: int | None = None,
+    keep_frames: bool | None = None,
+    rebin_time: int | None = None,
+    bin_width: Value | None = None,
+    period: Value | None = None,
+) -> xr.DataArray:
+    """Read the histograms that `fit` would take from a file with these keywords.
+
+    Returns
+    -------
+    xarray.DataArray
+        Counts with ``H`` last. As far as the file states them, the coordinate ``H`` is the start
+        of each bin in ns, the attributes are ``bin_width_ns``, ``period_ns`` and ``frequency``
+        (MHz), and the file's IRF and DNL are the coordinates ``irf`` and ``dnl``. An IRF on
+        other bins is the attribute ``irf``.
+    """
+    flags = {name: value for name, value in locals().items() if name != "path"}
+    return _datasets.histograms(_core.read(os.fsdecode(path), _arguments.keywords(flags)))
+
+
+def open_result(path: Path) -> xr.Dataset:
+    """Load a result file as the Dataset that `fit` returns. The file is closed again."""
+    return _datasets.result(_core.open_result(os.fsdecode(path)))
+
+
+def simulate(
+    *,
+    shape: int | str | Sequence[int] | None = None,
+    bins: int | None = None,
+    photons: float | None = None,
+    pattern: Literal["cells", "gradient", "prior"] | None = None,
+    period: Value | None = None,
+    bin_width: Value | None = None,
+    tau_short: Value | Range | None = None,
+    tau_long: Value | Range | None = None,
+    tau: Value | Range | None = None,
+    f_short: Value | Range | None = None,
+    f_background: Value | Range | None = None,
+    irf_fwhm: Value | None = None,
+    irf_center: Value | None = None,
+    irf_shift: Value | None = None,
+    seed: int | None = None,
+    compress: bool | None = None,
+    output: Path | None = None,
+    force: bool = False,
+) -> xr.Dataset:
+    """Draw histograms with a known truth, as ``flimgrid simulate`` does and with its defaults.
+
+    `shape` is that of the image, or ``()`` for one histogram. With `output`, the file is kept.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``counts`` as `read` gives them, and the true map of each quantity, such as ``f_short``.
+        `fit` takes it as it is.
+    """
+    given = locals()
+    flags = {name: given.get(name) for name in _core.flag_names("simulate")}
+    if shape is not None and not isinstance(shape, str):
+        flags["shape"] = "x".join(map(str, np.ravel(shape))) or "1"
+    histograms, truths = _core.simulate(_arguments.keywords(flags), _path(output), force)
+    counts = _datasets.histograms(histograms)
+    maps = {name: (counts.dims[:-1], values, {"units": unit}) for name, unit, values in truths}
+    return xr.Dataset({"counts": counts, **maps})

@@ -1,0 +1,58 @@
+from typing import Any, TypeAlias, TypedDict
+
+from numpy.typing import NDArray
+
+from ._arguments import Request, Signal
+from ._lazy import Chunk
+
+__version__: str
+
+Sums: TypeAlias = tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]]
+
+class Variable(TypedDict):
+    path: str
+    axes: list[str]
+    values: NDArray[Any]
+    description: str
+    unit: str
+
+class Contents(TypedDict):
+    format_version: int
+    attributes: dict[str, str]
+    variables: list[Variable]
+    flags: list[tuple[str, int]]
+    warnings: list[str]
+
+class Histograms(TypedDict):
+    counts: NDArray[Any]
+    axes: str
+    bin_width_ns: float | None
+    period_ns: float | None
+    start_ns: float
+    irf: tuple[NDArray[Any], float | None, float] | None
+    dnl: NDArray[Any] | None
+
+class Plan(TypedDict):
+    shared: str
+    letters: str
+    channel: int | None
+    radius: int
+    mask: NDArray[Any] | None
+    labels: NDArray[Any] | None
+
+def run(args: list[str]) -> int: ...
+def flag_names(of: str) -> list[str]: ...
+def fit(
+    counts: str | Signal, request: Request, output: str | None, force: bool
+) -> tuple[Contents, str]: ...
+def open_result(path: str) -> Contents: ...
+def read(path: str, keywords: str) -> Histograms: ...
+def simulate(
+    keywords: str, output: str | None, force: bool
+) -> tuple[Histograms, list[tuple[str, str, NDArray[Any]]]]: ...
+def plan(counts: Signal, request: Request) -> Plan: ...
+def survey_chunk(chunk: Chunk, shared: str) -> Sums: ...
+def calibrate(
+    counts: Signal, request: Request, shared: str, surveys: list[Sums]
+) -> tuple[Contents, str]: ...
+def fit_chunk(chunk: Chunk, shared: str) -> Contents: ...
