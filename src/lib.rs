@@ -21,6 +21,7 @@ mod model;
 mod posterior;
 #[cfg(feature = "python")]
 mod python;
+mod report;
 #[cfg(test)]
 mod testing;
 
