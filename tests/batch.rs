@@ -185,7 +185,7 @@ fn shards_together_equal_the_whole() {
     let whole = lab.files("out");
     for count in [3, 7] {
         fs::remove_dir_all(lab.path("out")).unwrap();
-        let start = |index| {
+        let start = |index: usize| {
             let mut order: Vec<_> = inputs.split(' ').collect();
             order.rotate_left(index % 5);
             let order = order.join(" ");
