@@ -133,6 +133,15 @@ fn wrong_usage_stops_at_once_and_touches_nothing() {
 }
 
 #[test]
+fn flags_that_suit_other_inputs_fail_only_the_odd_one() {
+    let lab = Lab::with("a.h5 c.h5");
+    lab.run(0, "simulate -o b.h5 --shape 70x70 --bins 16 --photons 10");
+    let line = "a.h5 b.h5 c.h5 -o out --joint --resume";
+    lab.fit(1, line, "2 fitted, 0 skipped, 1 failed");
+    lab.fit(1, line, "0 fitted, 2 skipped, 1 failed");
+}
+
+#[test]
 fn resume_follows_contents_and_settings() {
     let lab = Lab::with("a.h5 b.h5 irf.h5");
     let resume = |more: &str, words: &str| {

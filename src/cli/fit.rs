@@ -151,10 +151,9 @@ impl<'a> Fitter<'a> {
             let step = match self.process(input, output) {
                 Ok(step) => step,
                 Err(Error::Interrupted) => return Err(Error::Interrupted),
-                // Once the flags and the device have served one input, the fault is this input's.
-                Err(error @ (Error::Usage(_) | Error::Gpu(_)))
-                    if !steps.contains(&Step::Fitted) =>
-                {
+                Err(error @ Error::Gpu(_)) if self.engine.is_none() => return Err(error),
+                // Once the flags have served one input, the fault is this input's.
+                Err(error @ Error::Usage(_)) if steps.iter().all(|&step| step == Step::Failed) => {
                     return Err(error);
                 }
                 Err(error) => {
