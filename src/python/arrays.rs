@@ -42,7 +42,7 @@ impl FromPyObject<'_, '_> for Array {
 }
 
 impl Array {
-    pub(super) fn to_f64(&mut self) -> Result<Vec<f64>> {
+    pub(super) fn read_all(&mut self) -> Result<Vec<f64>> {
         let whole: Vec<_> = self.shape.iter().map(|&length| 0..length).collect();
         Ok(to_f64(&self.read(&whole)?))
     }

@@ -83,7 +83,7 @@ impl Shared {
         let part = |image: Option<Array>| -> Result<_> {
             let Some(mut image) = image else { return Ok(None) };
             Ok(Some(PixelMap::of_part(
-                image.to_f64()?.into_iter().map(|value| value as i64).collect(),
+                image.read_all()?.into_iter().map(|value| value as i64).collect(),
             )))
         };
         (input.mask, input.labels) = (part(chunk.mask)?, part(chunk.labels)?);
@@ -185,10 +185,10 @@ fn merge(surveys: Vec<Sums<Array, Array>>, bins: usize, pixels: usize) -> Result
     let mut survey = Survey { pooled: vec![0.0; bins], pixels, ..Survey::default() };
     let mut regions = BTreeMap::<i64, (Vec<f64>, i64)>::new();
     for (mut pooled, mut labels, mut decays, mut sizes) in surveys {
-        add(&mut survey.pooled, &pooled.to_f64()?);
-        let (decays, sizes) = (decays.to_f64()?, sizes.to_f64()?);
+        add(&mut survey.pooled, &pooled.read_all()?);
+        let (decays, sizes) = (decays.read_all()?, sizes.read_all()?);
         for ((label, decay), size) in
-            labels.to_f64()?.into_iter().zip(decays.chunks(bins)).zip(sizes)
+            labels.read_all()?.into_iter().zip(decays.chunks(bins)).zip(sizes)
         {
             let region = regions.entry(label as i64).or_insert_with(|| (vec![0.0; bins], 0));
             add(&mut region.0, decay);

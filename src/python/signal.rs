@@ -172,7 +172,7 @@ impl Signal {
     }
 
     pub(super) fn image(mut self) -> Result<LabelImage> {
-        let values = crate::counts::Counts::F64(self.values.to_f64()?);
+        let values = crate::counts::Counts::F64(self.values.read_all()?);
         Ok(from_numbers(self.values.shape().to_vec(), &values))
     }
 }

@@ -30,9 +30,7 @@ def write_hdf5(out: Path) -> None:
         file.attrs.update(bin_width_ns=0.5, period_ns=np.array([12.5], "f4"))
         for dtype in ["u1", ">u2", "<i2", ">i4", "u8", "i8", "f2", ">f4", "f8"]:
             name = dtype.replace(">", "be_").replace("<", "")
-            file.create_dataset(f"types/{name}", data=STACK.astype(dtype)).attrs[
-                "axes"
-            ] = "YXH"
+            file.create_dataset(f"types/{name}", data=STACK.astype(dtype)).attrs["axes"] = "YXH"
         attributes = {
             "fixed": np.bytes_("HYX"),
             "fixed_utf8": np.array(b"HYX", h5py.string_dtype("utf-8", 5)),
@@ -68,16 +66,12 @@ def write_hdf5(out: Path) -> None:
             allow_unknown_filter=True,
         )
         packed.id.write_direct_chunk((0,), b"opaque")
-        file.create_dataset(
-            "bad/huge", (1 << 20, 1 << 20, 256), "u2", chunks=(1, 1, 256)
-        )
+        file.create_dataset("bad/huge", (1 << 20, 1 << 20, 256), "u2", chunks=(1, 1, 256))
         file["loop"] = file["/"]
         file["dangling"] = h5py.SoftLink("/nowhere")
 
     time = ("time", 250 + 500.0 * np.arange(16), {"units": "ps"})
-    array = xarray.DataArray(
-        PLANES, dims=("time", "y", "x"), coords={"time": time}, name="photons"
-    )
+    array = xarray.DataArray(PLANES, dims=("time", "y", "x"), coords={"time": time}, name="photons")
     array.to_netcdf(out / "xarray.nc", engine="h5netcdf")
 
     with h5py.File(out / "matlab.mat", "w", userblock_size=512) as file:
@@ -87,9 +81,9 @@ def write_hdf5(out: Path) -> None:
             ("bin_width_ns", [[0.5]]),
             ("mask", LABELS),
         ]:
-            file.create_dataset(name, data=np.array(values, "f8").T).attrs[
-                "MATLAB_class"
-            ] = np.bytes_("double")
+            file.create_dataset(name, data=np.array(values, "f8").T).attrs["MATLAB_class"] = (
+                np.bytes_("double")
+            )
     with (out / "matlab.mat").open("r+b") as raw:
         raw.write(b"MATLAB 7.3 MAT-file")
 
@@ -113,22 +107,14 @@ def write_tiff(out: Path) -> None:
         truncate=True,
     )
     tifffile.imwrite(out / "ome_t.tif", PLANES, ome=True, metadata=timing)
-    tifffile.imwrite(
-        out / "ome_z.tif", PLANES, ome=True, bigtiff=True, metadata={"axes": "ZYX"}
-    )
-    tifffile.imwrite(
-        out / "ome_modulo.tif", PLANES[None], ome=True, metadata={"axes": "THYX"}
-    )
+    tifffile.imwrite(out / "ome_z.tif", PLANES, ome=True, bigtiff=True, metadata={"axes": "ZYX"})
+    tifffile.imwrite(out / "ome_modulo.tif", PLANES[None], ome=True, metadata={"axes": "THYX"})
     tifffile.imwrite(out / "histogram_last.tif", STACK, **grey)
     tifffile.imwrite(out / "interleaved.tif", STACK, planarconfig="contig", **grey)
     tifffile.imwrite(out / "planar.tif", PLANES, planarconfig="separate", **grey)
     packed = {"compression": "zlib", "predictor": True, "metadata": None, **grey}
-    tifffile.imwrite(
-        out / "deflate_strips.tif", PLANES, rowsperstrip=2, byteorder=">", **packed
-    )
-    tifffile.imwrite(
-        out / "deflate_tiles.tif", PLANES.astype("i4"), tile=(16, 16), **packed
-    )
+    tifffile.imwrite(out / "deflate_strips.tif", PLANES, rowsperstrip=2, byteorder=">", **packed)
+    tifffile.imwrite(out / "deflate_tiles.tif", PLANES.astype("i4"), tile=(16, 16), **packed)
     for name, dtype, options in [
         ("lzw", "u2", {"compression": "tiff_lzw"}),
         ("packbits", "u1", {"compression": "packbits"}),
@@ -139,9 +125,7 @@ def write_tiff(out: Path) -> None:
 
 
 def write_ptu(out: Path) -> None:
-    ptufile.imwrite(
-        out / "image.ptu", STACK, global_resolution=8e-9, tcspc_resolution=5e-10
-    )
+    ptufile.imwrite(out / "image.ptu", STACK, global_resolution=8e-9, tcspc_resolution=5e-10)
 
 
 def write_labels(out: Path) -> None:
@@ -156,9 +140,7 @@ def write_labels(out: Path) -> None:
     Image.fromarray(colours[LABELS]).convert("RGBA").save(out / "mask_rgba.png")
     tifffile.imwrite(out / "labels_inverted.tif", LABELS, photometric="miniswhite")
     tifffile.imwrite(out / "labels_napari.tif", LABELS.astype("i4"), compression="zlib")
-    tifffile.imwrite(
-        out / "mask_float.tif", np.where(LABELS > 0, 0.25, np.nan).astype("f4")
-    )
+    tifffile.imwrite(out / "mask_float.tif", np.where(LABELS > 0, 0.25, np.nan).astype("f4"))
     tifffile.imwrite(out / "stack.tif", np.stack([LABELS, LABELS]), imagej=True)
     np.save(out / "labels_fortran.npy", np.asfortranarray(LABELS.astype("i8")))
     np.save(out / "mask_bool.npy", LABELS > 0)

@@ -179,12 +179,11 @@ impl Origin {
             let (quantity, summary) = entry.path.rsplit_once('/')?;
             Summary::NAMES.contains(&summary).then_some(quantity)
         });
-        if !(has("photons") && has("flags") && result.read("flags").is_ok())
-            || !quantities
-                .all(|name| Summary::NAMES.iter().all(|each| has(&format!("{name}/{each}"))))
-        {
-            return Found::Outdated("it is damaged");
+        let is_whole = |name| Summary::NAMES.iter().all(|each| has(&format!("{name}/{each}")));
+        if has("photons") && result.read("flags").is_ok() && quantities.all(is_whole) {
+            Found::Current
+        } else {
+            Found::Outdated("it is damaged")
         }
-        Found::Current
     }
 }
