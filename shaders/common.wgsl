@@ -31,7 +31,7 @@ struct Scale {
     reach: f32,
     least_points: f32,
     slot: u32,
-    padding: u32,
+    caution: f32,
 }
 
 // `src/backend/gpu/params.rs` says what each field is.

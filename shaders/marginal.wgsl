@@ -86,7 +86,7 @@ fn finish(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
     let sd = sqrt(sums.variance);
     let squares = sums.squares / (sums.weight * sums.weight);
     let doubt = sqrt(squares / scale.tail);
-    let apart = min(1.5 * doubt, 1.0);
+    let apart = min(1.2 * doubt, 1.0);
     let ratio = 1.0 + apart * (1.0 + apart / 2.0);
     let tails = min(scale.tail * vec3f(1.0 / ratio, 1.0, ratio), vec3f(0.99));
     let lower = quantiles(tails, false);
@@ -118,7 +118,7 @@ fn finish(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
 
     let per_sd = 1.0 / max(sd, 1e-30);
     let ends_error = max(lower.z - lower.x, upper.x - upper.z) * doubt / (4.0 * apart) * per_sd;
-    var error = max(ends_error / DOUBTFUL_ENDS, sqrt(kurtosis) / DOUBTFUL_VARIANCE);
+    var error = scale.caution * max(ends_error / DOUBTFUL_ENDS, sqrt(kurtosis) / DOUBTFUL_VARIANCE);
     if scale.least_points > 0.0 {
         error = max(2.0 * scale.step * per_sd, scale.least_points * squares);
     }

@@ -10,6 +10,8 @@ Automatic choices go to the logger ``flimgrid``, and doubts are raised as `FitWa
 """
 
 import logging
+import os
+import sys
 from typing import TYPE_CHECKING
 
 from ._core import __version__
@@ -17,6 +19,10 @@ from ._core import __version__
 __all__ = ["FitWarning", "__version__", "fit", "open_result", "read", "simulate"]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+# With no desktop session, Mesa's layer for choosing a display's GPU prints errors that mean nothing.
+if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:
+    os.environ.setdefault("NODEVICE_SELECT", "1")
 
 
 class FitWarning(UserWarning):

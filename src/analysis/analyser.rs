@@ -40,7 +40,16 @@ pub(crate) struct Analyser {
     solver: Arc<dyn Solver>,
     quality: Quality,
     evidence: Option<Evidence>,
-    lifetimes: Vec<Quantity>,
+}
+
+/// The flags of a histogram that was fitted.
+pub(crate) fn flags(fit: &PixelFit, p_value: f32) -> u8 {
+    let flags = [
+        (Flag::Unresolved, !fit.is_resolved()),
+        (Flag::AtRangeEdge, fit.of(Quantity::TauShort).cut | fit.of(Quantity::TauLong).cut != 0),
+        (Flag::PoorFit, p_value < POOR_FIT),
+    ];
+    flags.iter().map(|&(flag, set)| flag as u8 * u8::from(set)).sum()
 }
 
 impl Analyser {
@@ -67,11 +76,7 @@ impl Analyser {
             solver: engine.solver(&problem)?,
             quality: Quality::new(&problem.model),
             evidence: evidence.transpose()?,
-            lifetimes: prior
-                .quantities()
-                .into_iter()
-                .filter(|quantity| quantity.is_lifetime())
-                .collect(),
+
             problem,
         })
     }
@@ -124,7 +129,7 @@ impl Analyser {
     ) -> Result<Tile> {
         let bins = self.problem.model.instrument.time.bins;
         let groups: Vec<[f64; GROUPS]> = (0..counts.len() / bins)
-            .map(|pixel| self.quality.count(counts, pixel * bins))
+            .map(|pixel| self.quality.grouping.count(counts, pixel * bins))
             .collect();
         let photons: Vec<f64> = groups.iter().map(|groups| groups.iter().sum()).collect();
         let wanted = |&pixel: &usize| {
@@ -134,24 +139,20 @@ impl Analyser {
         let mut tile =
             Tile { flags: vec![Flag::NotFitted as u8; photons.len()], ..Tile::default() };
         if !members.is_empty() {
-            let batch = Batch { counts, photons: &photons, members: &members, first };
+            let batch = Batch { counts, photons: &photons, members: &members };
             tile.fits = self.solver.fit(batch)?;
             if let Some(evidence) = &self.evidence {
                 tile.log_bayes_factors = self.log_bayes_factors(evidence, batch, &tile.fits)?;
             }
         }
-        for (&member, fit) in members.iter().zip(&tile.fits.pixels) {
-            let p_value = self.quality.p_value(&groups[member], &fit.centre);
-            let flags = [
-                (Flag::Unresolved, !fit.is_resolved()),
-                (
-                    Flag::AtRangeEdge,
-                    self.lifetimes.iter().any(|&lifetime| fit.of(lifetime).cut != 0),
-                ),
-                (Flag::PoorFit, p_value < POOR_FIT),
-            ];
-            tile.flags[member] = flags.iter().map(|&(flag, set)| flag as u8 * u8::from(set)).sum();
-            tile.p_values.push(p_value);
+        let cases = members
+            .iter()
+            .zip(&tile.fits.pixels)
+            .map(|(&member, fit)| (&groups[member], &fit.centre));
+        tile.p_values = self.quality.p_values(cases);
+        for ((&member, fit), &p_value) in members.iter().zip(&tile.fits.pixels).zip(&tile.p_values)
+        {
+            tile.flags[member] = flags(fit, p_value);
         }
         Ok(Tile { photons, members, ..tile })
     }

@@ -45,17 +45,22 @@ pub(crate) fn summary_fields(quantity: Quantity, interval: f64) -> [Field; 5] {
     })
 }
 
+/// The photons, the flags and the p-value.
+pub(crate) fn quality_fields() -> [Field; 3] {
+    let bits = Flag::ALL.map(|flag| (flag.name(), flag as u8)).into();
+    [
+        Field::new("photons", "photons in the fitted bins", "1"),
+        Field { bits, ..Field::new("flags", "bit mask", "1") },
+        Field::new("p_value", "p-value of the deviance", "1"),
+    ]
+}
+
 impl Columns {
     pub(crate) fn new(problem: &Problem, evidence: bool) -> Self {
-        let flags = Field {
-            bits: Flag::ALL.map(|flag| (flag.name(), flag as u8)).into(),
-            ..Field::new("flags", "bit mask", "1")
-        };
-        let mut columns = vec![
-            (Field::new("photons", "photons in the fitted bins", "1"), Content::Photons),
-            (flags, Content::Flags),
-            (Field::new("p_value", "p-value of the deviance", "1"), Content::PValue),
-        ];
+        let mut columns: Vec<_> = quality_fields()
+            .into_iter()
+            .zip([Content::Photons, Content::Flags, Content::PValue])
+            .collect();
         if evidence {
             let meaning =
                 "natural log of the Bayes factor of two lifetimes against the long one alone";

@@ -81,13 +81,12 @@ pub(crate) fn fit_all(
         Layout { axes: "X".into(), shape: vec![pixels], bins, ..Layout::default() },
     );
     let (mut fits, mut done) = (vec![PixelFit::default(); pixels], 0);
-    let work = |counts: Counts, first| {
+    let work = |counts: Counts, _| {
         let photons: Vec<f64> = with_counts!(&counts, values => values.chunks(bins).map(|histogram| instrument.photons(histogram)).collect());
         solver.fit(Batch {
             counts: &counts,
             photons: &photons,
             members: &Vec::from_iter(0..photons.len()),
-            first,
         })
     };
     for_each_tile(&mut source, solver.tile_pixels(), threads, work, |tile, first| {

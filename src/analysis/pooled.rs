@@ -1,13 +1,15 @@
 //! The `/pooled` group of a result: the summed decay, its fit, and the IRF as used.
 
+use super::analyser::flags;
 use super::calibration::Calibration;
-use super::columns::summary_fields;
+use super::columns::{quality_fields, summary_fields};
 use super::quality::Quality;
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::io::result::Values;
 use crate::io::result::write::{Field, ResultWriter};
 use crate::model::{Model, irf};
+use crate::posterior::Flag;
 
 pub(crate) fn write(
     writer: &mut ResultWriter,
@@ -25,10 +27,7 @@ pub(crate) fn write(
     for (&bin, share) in instrument.used.iter().zip(&instrument.efficiency) {
         efficiency[bin] = share * instrument.used.len() as f64;
     }
-    let mut columns = vec![(
-        Field::new("photons", "photons in the fitted bins", "1"),
-        Values::F64(vec![photons]),
-    )];
+    let (mut columns, mut bits, mut p_value) = (Vec::new(), Flag::NotFitted as u8, f32::NAN);
     if let Some(fit) = &calibration.pooled {
         for (&bin, probability) in instrument.used.iter().zip(instrument.probabilities(&fit.centre))
         {
@@ -38,17 +37,19 @@ pub(crate) fn write(
             instrument: instrument.clone(),
             prior: calibration.pooled_prior,
         });
-        let p_value =
-            quality.p_value(&quality.count(&Counts::F64(pooled.to_vec()), 0), &fit.centre);
-        columns.push((
-            Field::new("p_value", "p-value of the deviance", "1"),
-            Values::F32(vec![p_value]),
-        ));
+        let groups = quality.grouping.count(&Counts::F64(pooled.to_vec()), 0);
+        p_value = quality.p_values([(&groups, &fit.centre)].into_iter())[0];
+        bits = flags(fit, p_value);
         for quantity in calibration.pooled_prior.quantities() {
             let values = fit.of(quantity).values().map(|value| Values::F32(vec![value]));
             columns.extend(summary_fields(quantity, interval).into_iter().zip(values));
         }
     }
+    columns.extend(quality_fields().into_iter().zip([
+        Values::F64(vec![photons]),
+        Values::U8(vec![bits]),
+        Values::F32(vec![p_value]),
+    ]));
     let curves = [
         ("decay", "counts of all pixels inside the mask", pooled.to_vec()),
         ("fit", "counts that the fit expects; NaN in bins that were not fitted", fitted),

@@ -4,49 +4,149 @@
 //! residuals are then close to standard normal. What the fitted parameters could have absorbed is
 //! projected out of them, so the rest is χ² whether or not a parameter sits at an end of its range.
 
-use std::ops::Range;
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+use fearless_simd_macros::simd;
 
-use crate::counts::Counts;
-use crate::model::linear::{Cholesky, dot};
+use crate::backend::cpu::lanes::{V, exp, ln, recip, rsqrt, splat};
 use crate::model::{Model, Parameters, Prior};
-use crate::posterior::Templates;
+use crate::posterior::{Grouping, LANES, Templates};
 
 /// The finest grouping.
 pub(crate) const GROUPS: usize = 32;
 
 /// Photons that a merged group must expect.
-const LEAST_EXPECTED: f64 = 2.5;
+const LEAST_EXPECTED: f32 = 2.5;
 
 /// A pixel is flagged below this p-value.
 pub(crate) const POOR_FIT: f32 = 1e-3;
 
+/// The changes that a fit can make to the groups' probabilities: the short component, the long one and
+/// the background, then the slopes of the first two by their lifetimes.
+const DIRECTIONS: usize = 5;
+
 pub(crate) struct Quality {
     prior: Prior,
-    /// Stretches of the record, each with the group that it belongs to.
-    stretches: Vec<(Range<usize>, usize)>,
+    pub grouping: Grouping<GROUPS>,
     templates: Templates,
-    /// The share of each group in the two components at the low ends of their ranges, and in the background.
-    shapes: [Vec<f64>; 3],
-    detected: [f64; 2],
+    /// As at the low ends of the lifetimes' ranges, where fixed ones stay.
+    start: Lanes,
 }
 
-/// The probability that χ² with `freedom` degrees exceeds `x`.
-fn chi_squared_tail(x: f64, freedom: usize) -> f64 {
-    let half = x / 2.0;
-    let (mut sum, mut term, mut order) = match freedom % 2 {
-        0 => (0.0, (-half).exp(), 1.0),
-        _ => (
-            libm::erfc(half.sqrt()),
-            (-half).exp() * half.sqrt() * std::f64::consts::FRAC_2_SQRT_PI,
-            1.5,
-        ),
-    };
-    for _ in 0..freedom / 2 {
-        sum += term;
-        term *= half / order;
-        order += 1.0;
+/// Sixteen histograms.
+#[derive(Clone, Default)]
+struct Lanes {
+    observed: [[f32; LANES]; GROUPS],
+    directions: [[[f32; LANES]; GROUPS]; DIRECTIONS],
+    /// The photons that the fit gives to the first three directions.
+    photons: [[f32; LANES]; 3],
+    detected: [[f64; LANES]; 2],
+}
+
+impl Lanes {
+    fn set_lifetime(&mut self, templates: &Templates, lane: usize, component: usize, log_tau: f64) {
+        self.detected[component][lane] = templates.detected(component, log_tau);
+        let curves = [
+            (component, templates.shape(component, log_tau)),
+            (3 + component, templates.slope(component, log_tau)),
+        ];
+        for (direction, values) in curves {
+            self.directions[direction]
+                .iter_mut()
+                .zip(values)
+                .for_each(|(lanes, value)| lanes[lane] = value as f32);
+        }
+    }
+}
+
+/// The probability that χ² with `freedom` degrees, fewer than [`GROUPS`], exceeds `x`.
+#[inline(always)]
+fn chi_squared_tail<S: Simd>(simd: S, x: V<S>, freedom: V<S>) -> V<S> {
+    let (half, odd) = ((x * 0.5).max(0.0).min(80.0), (freedom * 0.5).fract().simd_gt(0.25));
+    let root = half.sqrt();
+    let decay = exp(half * -0.5) * exp(half * -0.5);
+    let mut sum = odd.select(V::from_fn(simd, |lane| libm::erfcf(root[lane])), splat(simd, 0.0));
+    let mut term = odd.select(decay * root * std::f32::consts::FRAC_2_SQRT_PI, decay);
+    let mut order = odd.select(splat(simd, 1.5), splat(simd, 1.0));
+    for _ in 0..GROUPS / 2 {
+        sum = (order * 2.0).simd_le(freedom).select(sum + term, sum);
+        (term, order) = ((term * half / order).max(1e-35), order + 1.0);
     }
     sum.min(1.0)
+}
+
+/// The p-values, of the first `groups` groups and the first `N` directions where they are `free`.
+#[simd]
+fn test<S: Simd, const N: usize>(
+    simd: S,
+    lanes: &Lanes,
+    groups: usize,
+    free: [bool; DIRECTIONS],
+) -> [f32; LANES] {
+    let (zero, one) = (splat(simd, 0.0), splat(simd, 1.0));
+    let photons = [
+        V::load_array(simd, lanes.photons[0]),
+        V::load_array(simd, lanes.photons[1]),
+        V::load_array(simd, lanes.photons[2]),
+    ];
+    let (mut left, mut count, mut mean, mut slopes) =
+        (photons[0] + photons[1] + photons[2], zero, zero, [zero; N]);
+    let (mut freedom, mut statistic, mut scores, mut gram) =
+        (zero, zero, [zero; N], [[zero; N]; N]);
+    for group in 0..groups {
+        let mut expected = zero;
+        for j in 0..N {
+            let direction = V::load_array(simd, lanes.directions[j][group]);
+            expected = if j < 3 { direction.mul_add(photons[j % 3], expected) } else { expected };
+            slopes[j] += direction * f32::from(free[j]);
+        }
+        (count, mean, left) = (
+            count + V::load_array(simd, lanes.observed[group]),
+            mean + expected.max(1e-12),
+            left - expected,
+        );
+        let full = mean.simd_ge(LEAST_EXPECTED) & left.simd_ge(0.6 * LEAST_EXPECTED);
+        let closes = if group + 1 == groups { one } else { full.select(one, zero) };
+
+        let (inverse, per_sd) = (recip(mean), rsqrt(mean));
+        let ratio = count * inverse;
+        let deviance = (ratio.mul_sub(ln(ratio), ratio - 1.0) * mean * 2.0).max(0.0);
+        // The residual's mean is −1/(6√μ), and its variance about 1 + 1/(5μ).
+        let residual = per_sd.min(1.0).mul_add(1.0 / 6.0, deviance.sqrt().copysign(count - mean))
+            * inverse.min(1.0).mul_add(-0.1, 1.0)
+            * closes;
+        (freedom, statistic) = (freedom + closes, residual.mul_add(residual, statistic));
+        let (stays, mut scaled) = (one - closes, [zero; N]);
+        for j in 0..N {
+            scaled[j] = slopes[j] * per_sd * closes;
+            scores[j] = scaled[j].mul_add(residual, scores[j]);
+            for k in 0..=j {
+                gram[j][k] = scaled[j].mul_add(scaled[k], gram[j][k]);
+            }
+            slopes[j] *= stays;
+        }
+        (count, mean) = (count * stays, mean * stays);
+    }
+    // Gaussian elimination. A direction that the others all but span takes no degree of freedom.
+    let mut least = [zero; N];
+    for j in 0..N {
+        least[j] = gram[j][j].mul_add(1e-5, 1e-30);
+    }
+    for j in 0..N {
+        let counts = gram[j][j].simd_gt(least[j]);
+        let inverse = counts.select(recip(gram[j][j]), zero);
+        (freedom, statistic) =
+            (counts.select(freedom - 1.0, freedom), statistic - scores[j] * scores[j] * inverse);
+        let before = gram;
+        for i in j + 1..N {
+            let factor = gram[i][j] * inverse;
+            scores[i] -= factor * scores[j];
+            for (k, row) in before.iter().enumerate().take(i + 1).skip(j + 1) {
+                gram[i][k] -= factor * row[j];
+            }
+        }
+    }
+    *freedom.simd_ge(1.0).select(chi_squared_tail(simd, statistic, freedom), splat(simd, f32::NAN))
 }
 
 impl Quality {
@@ -60,161 +160,81 @@ impl Quality {
             tau_short_ns: prior.short().ln().at(0.5).exp(),
             tau_long_ns: prior.tau_long_ns.ln().at(0.5).exp(),
         });
-        let (mut groups, mut stretches) =
-            (Vec::<Range<usize>>::new(), Vec::<(Range<usize>, usize)>::new());
-        let (mut passed, mut place) = (0.0, None);
-        for (index, (&bin, probability)) in instrument.used.iter().zip(typical).enumerate() {
-            let here =
-                Some((((passed + probability / 2.0) * GROUPS as f64) as usize).min(GROUPS - 1));
-            match groups.last_mut() {
-                Some(group) if place == here => group.end += 1,
-                _ => groups.push(index..index + 1),
-            }
-            match stretches.last_mut() {
-                Some((stretch, _)) if place == here && stretch.end == bin => stretch.end += 1,
-                _ => stretches.push((bin..bin + 1, groups.len() - 1)),
-            }
-            (passed, place) = (passed + probability, here);
+        let grouping = Grouping::new(&instrument.used, typical);
+        let templates = Templates::new(model).grouped(&grouping.groups, &instrument.efficiency);
+        let mut start = Lanes::default();
+        for (lanes, group) in start.directions[2].iter_mut().zip(&grouping.groups) {
+            lanes.fill(instrument.efficiency[group.clone()].iter().sum::<f64>() as f32);
         }
-        let templates = Templates::new(model).grouped(&groups, &instrument.efficiency);
-        let background =
-            groups.iter().map(|group| instrument.efficiency[group.clone()].iter().sum()).collect();
-        Self {
-            shapes: [templates.shape(0, f64::MIN), templates.shape(1, f64::MIN), background],
-            detected: [0, 1].map(|j| templates.detected(j, f64::MIN)),
-            prior,
-            stretches,
-            templates,
-        }
+        (0..2 * LANES).for_each(|i| start.set_lifetime(&templates, i / 2, i % 2, f64::MIN));
+        Self { prior, grouping, templates, start }
     }
 
-    /// One histogram's photons in each group. Together they are those of the used bins.
-    pub(crate) fn count(&self, counts: &Counts, first_bin: usize) -> [f64; GROUPS] {
-        fn narrow<T: Copy + Into<u32>>(values: &[T]) -> f64 {
-            let sum = |part: &[T]| f64::from(part.iter().map(|&count| count.into()).sum::<u32>());
-            if values.len() <= 1 << 16 {
-                sum(values)
-            } else {
-                values.chunks(1 << 16).map(sum).sum()
+    /// The p-value of each histogram's groups under its fit; NaN if it has too few photons to test.
+    pub(crate) fn p_values<'a>(
+        &self,
+        cases: impl Iterator<Item = (&'a [f64; GROUPS], &'a Parameters)>,
+    ) -> Vec<f32> {
+        let (prior, groups) = (&self.prior, self.grouping.groups.len());
+        let free = [
+            prior.has_short(),
+            true,
+            prior.f_background.is_free(),
+            prior.short().is_free(),
+            prior.tau_long_ns.is_free(),
+        ];
+        let (mut lanes, mut p_values) = (self.start.clone(), Vec::new());
+        for cases in cases.collect::<Vec<_>>().chunks(LANES) {
+            for (lane, (observed, at)) in cases.iter().enumerate() {
+                for (component, tau_ns) in [at.tau_short_ns, at.tau_long_ns]
+                    .into_iter()
+                    .enumerate()
+                    .filter(|(j, _)| free[3 + j])
+                {
+                    lanes.set_lifetime(&self.templates, lane, component, tau_ns.ln());
+                }
+                lanes
+                    .observed
+                    .iter_mut()
+                    .zip(*observed)
+                    .for_each(|(lanes, &count)| lanes[lane] = count as f32);
+                let shares = [
+                    at.f_short * lanes.detected[0][lane],
+                    at.f_long * lanes.detected[1][lane],
+                    at.f_background,
+                ];
+                let scale = observed.iter().sum::<f64>() / shares.iter().sum::<f64>();
+                lanes
+                    .photons
+                    .iter_mut()
+                    .zip(shares)
+                    .for_each(|(lanes, share)| lanes[lane] = (share * scale) as f32);
             }
+            let tested = dispatch!(Level::new(), simd => match prior.free_lifetimes() {
+                0 => test::<_, 3>(simd, &lanes, groups, free),
+                _ => test::<_, DIRECTIONS>(simd, &lanes, groups, free),
+            });
+            p_values.extend(&tested[..cases.len()]);
         }
-        let mut groups = [0.0; GROUPS];
-        let stretches = (self.stretches.iter())
-            .map(|(bins, group)| (first_bin + bins.start..first_bin + bins.end, *group));
-        match counts {
-            Counts::U8(values) => {
-                stretches.for_each(|(bins, group)| groups[group] += narrow(&values[bins]))
-            }
-            Counts::U16(values) => {
-                stretches.for_each(|(bins, group)| groups[group] += narrow(&values[bins]))
-            }
-            Counts::U32(values) => {
-                stretches.for_each(|(bins, group)| {
-                    groups[group] +=
-                        values[bins].iter().map(|&count| u64::from(count)).sum::<u64>() as f64
-                });
-            }
-            Counts::F64(values) => stretches
-                .for_each(|(bins, group)| groups[group] += values[bins].iter().sum::<f64>()),
-        }
-        groups
+        p_values
     }
-
-    /// The p-value of a histogram's groups under a fit; NaN if it has too few photons to test.
-    pub(crate) fn p_value(&self, observed: &[f64; GROUPS], at: &Parameters) -> f32 {
-        let weights = |detected: [f64; 2]| {
-            [at.f_short * detected[0], at.f_long * detected[1], at.f_background]
-        };
-        let [short, long, background] = self.shapes.each_ref().map(Vec::as_slice);
-        let (two, free) = (self.prior.has_short(), self.prior.f_background.is_free());
-        if self.prior.free_lifetimes() == 0 {
-            return test(
-                observed,
-                weights(self.detected),
-                [short, long, background],
-                [two, true, free],
-                [short, long, background],
-            );
-        }
-        let log_tau = [at.tau_short_ns.ln(), at.tau_long_ns.ln()];
-        let weights = weights([0, 1].map(|j| self.templates.detected(j, log_tau[j])));
-        let here = [0, 1].map(|j| self.templates.shape(j, log_tau[j]));
-        let beside = [0, 1].map(|j| self.templates.slope(j, log_tau[j]));
-        let moves = [self.prior.short().is_free(), self.prior.tau_long_ns.is_free()];
-        let directions = [here[0].as_slice(), &here[1], background, &beside[0], &beside[1]];
-        test(
-            observed,
-            weights,
-            [&here[0], &here[1], background],
-            [two, true, free, moves[0], moves[1]],
-            directions,
-        )
-    }
-}
-
-/// `directions` are the changes that the fit was free to make to the groups' probabilities, where `free`.
-fn test<const N: usize>(
-    observed: &[f64; GROUPS],
-    weights: [f64; 3],
-    shapes: [&[f64]; 3],
-    free: [bool; N],
-    directions: [&[f64]; N],
-) -> f32 {
-    let scale = observed.iter().sum::<f64>() / weights.iter().sum::<f64>();
-    let (mut counts, mut means, mut slopes) = ([0.0; GROUPS], [0.0; GROUPS], [[0.0; GROUPS]; N]);
-    let (mut merged, mut left) = (0, scale * weights.iter().sum::<f64>());
-    for group in 0..shapes[2].len() {
-        let mean = scale
-            * (weights[0] * shapes[0][group]
-                + weights[1] * shapes[1][group]
-                + weights[2] * shapes[2][group]);
-        if means[merged] >= LEAST_EXPECTED && left >= 0.6 * LEAST_EXPECTED {
-            merged += 1;
-        }
-        counts[merged] += observed[group];
-        means[merged] += mean;
-        left -= mean;
-        for (slopes, direction) in slopes.iter_mut().zip(directions) {
-            slopes[merged] += direction[group];
-        }
-    }
-    let groups = merged + 1;
-    let mut residuals = [0.0; GROUPS];
-    for group in 0..groups {
-        let (count, mean) = (counts[group], means[group].max(1e-300));
-        let inverse = mean.recip();
-        let deviance =
-            2.0 * (mean - count + if count > 0.0 { count * (count * inverse).ln() } else { 0.0 });
-        let per_sd = inverse.sqrt();
-        // The residual's mean is −1/(6√μ), and its variance about 1 + 1/(5μ).
-        residuals[group] = (deviance.max(0.0).sqrt().copysign(count - mean) + per_sd / 6.0)
-            * (1.0 - 0.1 * inverse.min(1.0));
-        for (slopes, free) in slopes.iter_mut().zip(free) {
-            slopes[group] *= if free { per_sd } else { 0.0 };
-        }
-    }
-    let gram = std::array::from_fn(|j| {
-        std::array::from_fn(|k| if k <= j { dot(&slopes[j], &slopes[k]) } else { 0.0 })
-    });
-    let factor = Cholesky::<N>::new(gram);
-    let absorbed = factor.forward(std::array::from_fn(|j| dot(&slopes[j], &residuals)));
-    if groups <= factor.rank() {
-        return f32::NAN;
-    }
-    chi_squared_tail(
-        (dot(&residuals, &residuals) - dot(&absorbed, &absorbed)).max(0.0),
-        groups - factor.rank(),
-    ) as f32
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
     fn chi_squared_matches_its_tables() {
-        for (x, freedom, tail) in
-            [(3.841, 1, 0.05), (5.991, 2, 0.05), (20.515, 5, 0.001), (27.336, 28, 0.5)]
-        {
-            assert!((super::chi_squared_tail(x, freedom) / tail - 1.0).abs() < 1e-3, "{freedom}");
+        for (x, freedom, tail) in [
+            (3.841, 1.0, 0.05),
+            (5.991, 2.0, 0.05),
+            (20.515, 5.0, 0.001),
+            (27.336, 28.0, 0.5),
+            (61.098, 31.0, 0.001),
+        ] {
+            let got = dispatch!(Level::new(), simd => chi_squared_tail(simd, splat(simd, x), splat(simd, freedom))[0]);
+            assert!((got / tail - 1.0).abs() < 1e-3, "{freedom}: {got}");
         }
     }
 }

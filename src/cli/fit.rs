@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use super::Done;
 use super::gather::{self, Gathering};
-use super::terminal::{Bar, complain, say};
+use super::terminal::{Bar, complain, say, stop_if_interrupted};
+use crate::analysis::Progress;
 use crate::analysis::batch::origin::{Fingerprint, Found, Origin, Request};
 use crate::analysis::batch::{self, Item, Shard};
 use crate::analysis::config::Config;
@@ -13,6 +14,7 @@ use crate::analysis::input::{Arrays, Input, named_files};
 use crate::analysis::job::{Job, claim_output};
 use crate::analysis::settings::Flags;
 use crate::error::{Error, Result};
+use crate::report;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -37,6 +39,9 @@ struct FileFlags {
     /// Replace an existing output
     #[arg(long)]
     force: bool,
+    /// Also write the report, beside the result and with its name
+    #[arg(long)]
+    report: bool,
     /// Skip inputs whose result is complete and was made from the same input and settings
     #[arg(long)]
     resume: bool,
@@ -59,10 +64,11 @@ impl Args {
     pub(super) fn configure(&mut self, quiet: &mut bool, verbose: &mut u8) -> Result<()> {
         let Some(path) = &self.config else { return Ok(()) };
         let mut config = Config::read(path)?;
-        let FileFlags { output, force, resume, shard } = config.take()?;
+        let FileFlags { output, force, report, resume, shard } = config.take()?;
         let files = &mut self.files;
         files.output = files.output.take().or(output);
         files.force |= force;
+        files.report |= report;
         files.resume |= resume;
         files.shard = files.shard.or(shard);
         let messages: MessageFlags = config.take()?;
@@ -105,11 +111,13 @@ impl<'a> Fitter<'a> {
         // Without --resume, a result that is in the way shows before the input is read.
         let claim = |force| claim_output(output, force, input, flags);
         let claimed = (!files.resume).then(|| claim(files.force)).transpose()?;
-        let origin =
-            Origin { input: Fingerprint::of(input, &progress)?, request: self.request.clone() };
+        let origin = |progress: Progress<'_>| -> Result<_> {
+            Ok(Origin { input: Fingerprint::of(input, progress)?, request: self.request.clone() })
+        };
+        let mut known = None;
         let pending = match claimed {
             Some(pending) => pending,
-            None => match origin.compare(output) {
+            None => match known.insert(origin(&progress)?).compare(output) {
                 Found::Current => {
                     say(format_args!("{}: up to date, skipped", output.display()))?;
                     return Ok(Step::Skipped);
@@ -125,7 +133,17 @@ impl<'a> Fitter<'a> {
                 Found::Foreign(_) | Found::Nothing => claim(files.force)?,
             },
         };
-        let job = Job::prepare(Input::open(input, flags, Arrays::default())?, flags, &progress)?;
+        let input = Input::open(input, flags, Arrays::default())?;
+        // The first pass leaves a core free for the fingerprint.
+        let (job, origin) = std::thread::scope(|scope| {
+            let origin =
+                scope.spawn(|| known.map_or_else(|| origin(&|_, _| stop_if_interrupted()), Ok));
+            (
+                Job::prepare(input, flags, &progress),
+                origin.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            )
+        });
+        let (job, origin) = (job?, origin?);
         let engine = match &mut self.engine {
             Some(engine) => engine,
             unopened => unopened.insert(Engine::new(flags)?),
@@ -138,8 +156,19 @@ impl<'a> Fitter<'a> {
 
     /// Everything that is done for one input.
     fn process(&mut self, input: &Path, output: &Path) -> Result<Step> {
+        let (files, named) = (&self.args.files, named_files(&self.args.flags));
+        let inputs: Vec<&Path> = named.iter().chain(&self.args.inputs).map(AsRef::as_ref).collect();
+        // A page beside a result is that result's report, so resuming may replace it.
+        let replace = files.force || (files.resume && output.exists());
+        let page =
+            files.report.then(|| report::claim_html(output, replace, &inputs)).transpose()?;
         let step = self.fit(input, output)?;
-        // `output` is a finished result from here on, be it new or skipped.
+        if let Some(page) = page.filter(|page| step == Step::Fitted || !page.path().exists()) {
+            let (bar, path) = (Bar::new(), page.path().to_owned());
+            report::write_html(output, page, &|done, total| bar.update(done, total))?;
+            drop(bar);
+            say(format_args!("{}: the report", path.display()))?;
+        }
         Ok(step)
     }
 

@@ -51,6 +51,10 @@ pub(super) fn start(quiet: bool, verbose: u8) {
     });
 }
 
+pub(super) fn stop_if_interrupted() -> Result<()> {
+    if INTERRUPTED.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+}
+
 pub(super) fn complain(error: &Error) {
     let _ = writeln!(Messages, "error: {error}");
 }
@@ -94,7 +98,7 @@ impl Bar {
             state.set_len(total as u64);
             state.set_pos(done as u64);
         });
-        if INTERRUPTED.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+        stop_if_interrupted()
     }
 }
 

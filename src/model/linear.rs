@@ -35,10 +35,6 @@ impl<const N: usize> Cholesky<N> {
         Self(a)
     }
 
-    pub(crate) fn rank(&self) -> usize {
-        (0..N).filter(|&i| self.0[i][i] > 0.0).count()
-    }
-
     /// `L⁻¹·b`
     pub(crate) fn forward(&self, mut b: [f64; N]) -> [f64; N] {
         for i in 0..N {

@@ -39,6 +39,7 @@ struct Sampler<'a> {
     model: &'a Model,
     templates: &'a Templates,
     photons: f64,
+    serves: &'a dyn Fn(&[f64]) -> bool,
     ranges: [Span; 2],
     rng: ChaCha8Rng,
 }
@@ -111,12 +112,19 @@ impl Sampler<'_> {
 
     /// The probabilities at a point, and the change of their logarithms over a step from it.
     fn sample(&mut self) -> (Vec<f64>, Vec<f64>) {
-        let from = self.point();
-        let shapes = self.shapes(from.log_tau);
-        let rates = mix(from.fractions, &shapes);
         let efficiency = &self.model.instrument.efficiency;
-        let probabilities: Vec<f64> =
-            rates.iter().zip(efficiency).map(|(rate, e)| rate * e).collect();
+        // Under some priors few points are served, or none; any point is a safe stand-in.
+        let mut tries = 0..50;
+        let (from, shapes, rates, probabilities) = loop {
+            let from = self.point();
+            let shapes = self.shapes(from.log_tau);
+            let rates = mix(from.fractions, &shapes);
+            let probabilities: Vec<f64> =
+                rates.iter().zip(efficiency).map(|(rate, e)| rate * e).collect();
+            if (self.serves)(&probabilities) || tries.next().is_none() {
+                break (from, shapes, rates, probabilities);
+            }
+        };
         let mut step = self.step(from, &shapes, &rates);
         let [s, l, b] = from.fractions;
         // A step may take nine tenths of what is left of a fraction, never all of it.
@@ -143,14 +151,21 @@ impl Sampler<'_> {
 }
 
 impl Basis {
-    /// The smallest basis that passes for histograms of up to `photons`, if one is worth having.
-    pub(crate) fn new(model: &Model, templates: &Templates, photons: f64) -> Option<Self> {
+    /// The smallest basis that passes for histograms of up to `photons` whose probabilities it `serves`,
+    /// if one is worth having.
+    pub(crate) fn new(
+        model: &Model,
+        templates: &Templates,
+        photons: f64,
+        serves: &dyn Fn(&[f64]) -> bool,
+    ) -> Option<Self> {
         let bins = model.instrument.used.len();
         let (training, tests) = [(128, 128), (256, 192), (384, 256)][model.prior.free_lifetimes()];
         let mut sampler = Sampler {
             model,
             templates,
             photons,
+            serves,
             ranges: [model.prior.short().ln(), model.prior.tau_long_ns.ln()],
             rng: ChaCha8Rng::seed_from_u64(0),
         };

@@ -36,7 +36,8 @@ pub(crate) struct Scale {
     /// On a uniform grid, the effective number of points below which it is too coarse, else 0.
     pub least_points: f32,
     pub slot: u32,
-    pub padding: u32,
+    /// What the error estimate is multiplied by.
+    pub caution: f32,
 }
 
 /// The sums that say how far to trust the summaries. Weights `w` sum to 1, and `z` is the distance
@@ -68,7 +69,8 @@ impl Scale {
             reach: (1.0 / tail - 1.0).sqrt().clamp(5.0, 12.0) as f32,
             least_points,
             slot: quantity.slot() as u32,
-            padding: 0,
+            // A lattice gains more on random points in two dimensions than in three or four.
+            caution: if problem.model.prior.free_lifetimes() == 0 { 0.71 } else { 1.0 },
         }
     }
 
@@ -145,7 +147,7 @@ impl Scale {
         // of the few points there. They lie as far apart as random points would leave the tail in doubt,
         // and in even ratios, so an exponential tail is left as it is.
         let doubt = (scatter.squares / self.tail).sqrt();
-        let apart = (1.5 * doubt).min(1.0);
+        let apart = (1.2 * doubt).min(1.0);
         let ratio = 1.0 + apart * (1.0 + apart / 2.0);
         let tails = [self.tail / ratio, self.tail, (self.tail * ratio).min(0.99)];
         let mut below = *mass;
@@ -200,7 +202,7 @@ impl Scale {
             (2.0 * self.step / sd).max(self.least_points * scatter.squares).min(1e30)
         } else {
             let ends = (lower[2] - lower[0]).max(upper[0] - upper[2]) * doubt / (4.0 * sd * apart);
-            (ends / DOUBTFUL_ENDS).max(scatter.kurtosis.sqrt() / DOUBTFUL_VARIANCE)
+            self.caution * (ends / DOUBTFUL_ENDS).max(scatter.kurtosis.sqrt() / DOUBTFUL_VARIANCE)
         };
         // The first and last bins also hold whatever lies beyond them.
         let (first, last) = (self.edge(summary, 0), self.edge(summary, BINS));

@@ -3,6 +3,7 @@
 mod basis;
 pub(crate) mod convergence;
 mod fits;
+mod grouping;
 pub(crate) mod lattice;
 pub(crate) mod marginal;
 mod plan;
@@ -13,7 +14,8 @@ mod uniform;
 use std::sync::Arc;
 
 pub(crate) use fits::{Fits, Flag, PixelFit, Summary};
-pub(crate) use plan::{Plan, Tier};
+pub(crate) use grouping::Grouping;
+pub(crate) use plan::{Class, Plan, Tier};
 pub(crate) use table::{Axis, Block, LANES, SCALAR_COLUMNS, Templates};
 pub(crate) use uniform::{GridSizes, UniformGrid};
 
@@ -81,8 +83,6 @@ pub(crate) struct Batch<'a> {
     pub photons: &'a [f64],
     /// Which of them to fit. None is empty.
     pub members: &'a [usize],
-    /// The tile's first histogram, counted through the whole job.
-    pub first: usize,
 }
 
 /// A kind of hardware.

@@ -1,22 +1,54 @@
 //! The tables and the schedule that the CPU and the GPU both follow.
 
+use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use super::basis::Basis;
 use super::lattice::LEVELS;
 use super::marginal::{BINS, Scale};
 use super::table::{Block, LANES, Table, Templates};
-use super::{Batch, Detail, Method, PixelFit, Problem, Summary};
+use super::{Batch, Detail, Grouping, Method, PixelFit, Problem, Summary};
 use crate::model::Quantity;
 
-/// Each class of brightness has its own basis. Past the last, the rounding of `f32` in the projected
+/// Each grade of brightness has its own bases. Past the last, the rounding of `f32` in the projected
 /// counts would show, and all bins are used.
-const CLASS_PHOTONS: [f64; 7] = [32.0, 128.0, 512.0, 2048.0, 8192.0, 32768.0, 131072.0];
+const GRADE_PHOTONS: [f64; 7] = [32.0, 128.0, 512.0, 2048.0, 8192.0, 32768.0, 131072.0];
+
+/// A histogram is lit if each quarter of its bins has this share of its photons, and this many.
+/// Its `log p` stays clear of the singularity at `p = 0`, and needs a third fewer pivots.
+const LIT_SHARE: f64 = 0.005;
+const LIT_PHOTONS: f64 = 8.0;
+
+/// Histograms that are evaluated in the same columns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Class {
+    grade: usize,
+    lit: bool,
+}
+
+impl Class {
+    const ALL_BINS: Self = Self { grade: GRADE_PHOTONS.len(), lit: false };
+
+    /// One more than the largest [`Self::index`].
+    pub(crate) const COUNT: usize = 2 * GRADE_PHOTONS.len() + 1;
+
+    /// Below the fourth grade, being lit saves no pivot worth a basis. The last is for lit histograms
+    /// only: a dark one's pivots have large counts of both signs, and too much rounding with them.
+    pub(crate) fn of(photons: f64, is_lit: impl FnOnce() -> bool) -> Self {
+        let grade = GRADE_PHOTONS.partition_point(|&most| most < photons);
+        let lit = (3..GRADE_PHOTONS.len()).contains(&grade) && is_lit();
+        if !lit && grade + 1 >= GRADE_PHOTONS.len() { Self::ALL_BINS } else { Self { grade, lit } }
+    }
+
+    pub(crate) fn index(self) -> usize {
+        2 * self.grade + usize::from(self.lit)
+    }
+}
 
 /// Up to this many histograms, finding a basis takes longer than it saves.
 const FEW_HISTOGRAMS: usize = 64;
 
-/// The columns in which the histograms of one class of brightness are evaluated.
+/// The columns in which the histograms of one class are evaluated.
 pub(crate) struct Tier {
     pub table: Table,
     pub columns: usize,
@@ -34,16 +66,15 @@ pub(crate) struct Plan {
     /// Of the quantities that are integrated: all but one that [`Self::complete`] derives.
     pub scales: Vec<Scale>,
     templates: Templates,
-    pivots: [OnceLock<Option<Tier>>; CLASS_PHOTONS.len()],
+    quarters: Grouping<4>,
+    pivots: [OnceLock<Option<Tier>>; Class::COUNT - 1],
     all_bins: OnceLock<Tier>,
 }
 
 impl Plan {
-    /// One more than the largest class that [`Self::classes`] gives.
-    pub(crate) const CLASSES: usize = CLASS_PHOTONS.len() + 1;
-
     pub(crate) fn new(problem: &Problem) -> Self {
         let quantities = problem.model.prior.quantities();
+        let used = &problem.model.instrument.used;
         let integrated = |quantity: &&Quantity| {
             **quantity != Quantity::TauMean || problem.model.prior.free_lifetimes() > 0
         };
@@ -56,29 +87,38 @@ impl Plan {
             quantities,
             templates: Templates::new(&problem.model),
             problem: problem.clone(),
+            quarters: Grouping::new(used, std::iter::repeat((used.len() as f64).recip())),
             pivots: Default::default(),
             all_bins: OnceLock::new(),
         }
     }
 
-    /// The batch's members, as positions in its list, sorted into classes of brightness.
-    pub(crate) fn classes(&self, batch: &Batch<'_>) -> Vec<(usize, Vec<usize>)> {
+    /// The batch's members, as positions in its list, sorted into classes.
+    pub(crate) fn classes(&self, batch: &Batch<'_>) -> BTreeMap<Class, Vec<usize>> {
         let exact = self.problem.histograms <= FEW_HISTOGRAMS
             || matches!(self.problem.method, Method::Uniform(_));
-        let mut classes: Vec<_> = (0..Self::CLASSES).map(|class| (class, Vec::new())).collect();
+        let mut classes = BTreeMap::<_, Vec<_>>::new();
         for (position, &member) in batch.members.iter().enumerate() {
-            let class =
-                CLASS_PHOTONS.partition_point(|&most| exact || most < batch.photons[member]);
-            classes[class].1.push(position);
+            let photons = batch.photons[member];
+            let is_lit = || {
+                let quarters = self
+                    .quarters
+                    .count(batch.counts, member * self.problem.model.instrument.time.bins);
+                quarters.iter().all(|&count| count >= LIT_PHOTONS.max(LIT_SHARE * photons))
+            };
+            classes
+                .entry(if exact { Class::ALL_BINS } else { Class::of(photons, is_lit) })
+                .or_default()
+                .push(position);
         }
-        classes.retain(|(_, members)| !members.is_empty());
         classes
     }
 
-    pub(crate) fn tier(&self, class: usize) -> &Tier {
-        let pivots = self.pivots.get(class);
-        let pivots = pivots
-            .and_then(|tier| tier.get_or_init(|| self.compress(CLASS_PHOTONS[class])).as_ref());
+    pub(crate) fn tier(&self, class: Class) -> &Tier {
+        let pivots = self
+            .pivots
+            .get(class.index())
+            .and_then(|tier| tier.get_or_init(|| self.compress(class)).as_ref());
         pivots.unwrap_or_else(|| {
             self.all_bins.get_or_init(|| {
                 let efficiency = &self.problem.model.instrument.efficiency;
@@ -92,11 +132,24 @@ impl Plan {
         })
     }
 
-    fn compress(&self, photons: f64) -> Option<Tier> {
+    fn compress(&self, class: Class) -> Option<Tier> {
         let instrument = &self.problem.model.instrument;
-        let basis = Basis::new(&self.problem.model, &self.templates, photons)?;
+        let photons = GRADE_PHOTONS[class.grade];
+        // The basis must serve a little below the share that was counted, as the posterior reaches there.
+        let least = if class.lit { 0.7 * LIT_SHARE } else { 0.0 };
+        let serves = |p: &[f64]| {
+            self.quarters
+                .groups
+                .iter()
+                .all(|quarter| p[quarter.clone()].iter().sum::<f64>() >= least)
+        };
+        let basis = Basis::new(&self.problem.model, &self.templates, photons, &serves)?;
         let columns = basis.pivots.len();
-        log::debug!("up to {photons} photons: {columns} pivot bins of {}", instrument.used.len());
+        log::debug!(
+            "up to {photons} photons, {}: {columns} pivot bins of {}",
+            if class.lit { "lit" } else { "dark" },
+            instrument.used.len()
+        );
         let blocks = columns.div_ceil(LANES);
         let mut projection = vec![Block::default(); instrument.window.len() * blocks];
         for (column, weights) in basis.weights.iter().enumerate() {
@@ -140,14 +193,16 @@ impl Plan {
     }
 
     /// The level of the lattice that a histogram of this class starts on.
-    pub(crate) fn first_level(&self, class: usize) -> u32 {
+    pub(crate) fn first_level(&self, class: Class) -> u32 {
         let problem = &self.problem;
         let free = problem.model.prior.free_lifetimes();
-        // The brightest have the thinnest ridges, and the most rounding in their weights.
-        let least = [8, 9, 10][free] + u32::from(free > 0 && class + 1 >= CLASS_PHOTONS.len());
+        // The dimmest have the least Gaussian fractions, and the brightest the thinnest ridges of lifetimes.
+        let hard =
+            if free == 0 { class.grade == 0 } else { class.grade + 1 >= GRADE_PHOTONS.len() };
+        let least = [7, 9, 10][free] + u32::from(hard);
         let detail = match problem.detail {
             Detail::Summaries => 0,
-            Detail::Marginals => least + 4,
+            Detail::Marginals => least.max(8) + 4,
             Detail::Joint => *LEVELS.end(),
         };
         let affordable = ((1usize << 18) / problem.histograms.max(1)).clamp(1, 1 << 14).ilog2();

@@ -33,7 +33,6 @@ pub(crate) fn claim_html(result: &Path, force: bool, inputs: &[&Path]) -> Result
 }
 
 /// Writes the page of a finished result and gives it its name. Progress is counted in pixels.
-#[expect(dead_code, reason = "for `fit --report`")]
 pub(crate) fn write_html(result: &Path, output: PendingFile, progress: Progress<'_>) -> Result<()> {
     page::write(&maps::Maps::new(&ResultFile::open(result)?)?, output, progress)
 }

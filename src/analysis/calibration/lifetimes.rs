@@ -23,7 +23,6 @@ pub(super) fn posterior(
         counts: &Counts::F64(pooled.to_vec()),
         photons: &[instrument.photons(pooled)],
         members: &[0],
-        first: 0,
     };
     Ok(Cpu::new().prepare(&problem)?.fit(batch)?.pixels[0])
 }
@@ -50,6 +49,9 @@ pub(super) fn fix(
     let one = posterior(instrument, Prior::one(alone, background), pooled, interval)?;
     let supported = evidence(fit) - evidence(&one) > SUPPORT;
 
+    if supported && !fit.is_resolved() {
+        notes.warn("The posterior of the pooled decay is unresolved, so its lifetimes may be off; give --tau-short and --tau-long.");
+    }
     let mut summaries = [*fit.of(Quantity::TauShort), *fit.of(Quantity::TauLong)];
     if !supported && unknown == [true, true] {
         // The posterior has two arms then, and its means lie on neither. Take the one with no FRET.

@@ -250,10 +250,14 @@ impl Setup {
         let Alignment { shape, shift_ns: found, .. } =
             if shift_ns.is_none() && !estimate { task.settle(fit) } else { fit };
         if shift_ns.is_none() && !estimate {
-            notes.choose(format!(
-                "IRF shift: {found:.4} ns ({:.3} bin), fitted to the pooled decay.",
-                found / self.stored_width_ns
-            ));
+            notes.choose(if found == 0.0 {
+                "IRF shift: 0, since the pooled decay fits no better with one.".into()
+            } else {
+                format!(
+                    "IRF shift: {found:.4} ns ({:.3} bin), fitted to the pooled decay.",
+                    found / self.stored_width_ns
+                )
+            });
         }
         task.window = window;
         (task, shape, found)

@@ -78,9 +78,9 @@ fn map_lifetimes<S: Simd>(
 ) -> V<S> {
     let [short, long] = node.tier.table.axes;
     let mut corners = [[0.0; LANES]; 6];
-    for lane in 0..LANES {
-        let row = usize::from(block.cells[0][lane]).min(OUTER_KNOTS - 2);
-        let column = usize::from(block.cells[1][lane]).min(INNER_KNOTS - 2);
+    for (lane, (&row, &column)) in block.cells[0].iter().zip(&block.cells[1]).enumerate() {
+        let (row, column) =
+            (usize::from(row).min(OUTER_KNOTS - 2), usize::from(column).min(INNER_KNOTS - 2));
         for side in 0..2 {
             corners[side][lane] = mesh.outer[row + side];
             corners[2 + side][lane] = mesh.inner[row + side][column];

@@ -9,7 +9,7 @@
 use fearless_simd::prelude::*;
 
 use super::lanes::{V, recip, rsqrt, splat};
-use crate::model::Prior;
+use crate::model::Model;
 use crate::posterior::LANES;
 
 /// The scale of the grid's distribution, in standard deviations of the posterior.
@@ -19,6 +19,8 @@ const SPREAD: f32 = 1.9;
 #[derive(Clone, Copy)]
 pub(super) struct Ranges {
     pub has_short: bool,
+    /// Whether every bin of the window has the same efficiency, so that all components are detected alike.
+    pub even: bool,
     pub background_low: f32,
     /// 0 if the background is fixed.
     pub background_length: f32,
@@ -27,9 +29,11 @@ pub(super) struct Ranges {
 }
 
 impl Ranges {
-    pub(super) fn new(prior: &Prior) -> Self {
+    pub(super) fn new(Model { instrument, prior }: &Model) -> Self {
+        let width = (instrument.window.len() as f64).recip();
         Self {
             has_short: prior.has_short(),
+            even: instrument.efficiency.iter().all(|share| (share / width - 1.0).abs() < 1e-9),
             background_low: prior.f_background.low as f32,
             background_length: prior.f_background.length() as f32,
             signal_low: (1.0 - prior.f_background.high) as f32,
@@ -340,6 +344,9 @@ impl<S: Simd> Placement<S> {
         backgrounds: &[[f32; LANES]; N],
         shares: &[[f32; LANES]; N],
     ) -> [Point<S>; N] {
+        if ranges.even && ranges.has_short && ranges.background_length > 0.0 {
+            return self.even_points(ranges, backgrounds, shares);
+        }
         let simd = self.centre.x.simd;
         let (one, all_long) = (splat(simd, 1.0), Unit::splat(simd, 0.0, 1.0));
         let (mut lines, mut jacobians) =
@@ -383,6 +390,46 @@ impl<S: Simd> Placement<S> {
                 ],
                 jacobian: jacobians[i],
             };
+        }
+        points
+    }
+
+    /// [`Self::points`] for the usual case, in which detected fractions are the window's.
+    #[inline(always)]
+    fn even_points<const N: usize>(
+        &self,
+        ranges: &Ranges,
+        backgrounds: &[[f32; LANES]; N],
+        shares: &[[f32; LANES]; N],
+    ) -> [Point<S>; N] {
+        let (simd, quadratic) = (self.centre.x.simd, &self.quadratic);
+        let any = self.centre.x;
+        let mut points = [Point { detected: [any; 3], fractions: [any; 3], jacobian: any }; N];
+        let mut modes = [(self.centre, any); N];
+        for (point, &y) in points.iter_mut().zip(backgrounds) {
+            let (place, slope) = self.spread.at(V::load_array(simd, y));
+            let signal = place.rest.mul_add(ranges.background_length, ranges.signal_low);
+            point.fractions =
+                [signal, signal, place.x.mul_add(ranges.background_length, ranges.background_low)];
+            point.jacobian = slope * signal * ranges.background_length;
+        }
+        for (mode, point) in modes.iter_mut().zip(&points) {
+            let [signal, _, background] = point.fractions;
+            let slope = (quadratic.background - background)
+                .mul_add(quadratic.curvature[1], quadratic.gradient[0])
+                * signal;
+            let curvature = quadratic.curvature[0] * signal * signal;
+            *mode = (quadratic.share.climb(slope, curvature), curvature);
+        }
+        let mut spreads = [self.spread; N];
+        for (spread, &(mode, curvature)) in spreads.iter_mut().zip(&modes) {
+            *spread = Spread::new(mode, curvature);
+        }
+        for ((point, spread), &y) in points.iter_mut().zip(&spreads).zip(shares) {
+            let (place, slope) = spread.at(V::load_array(simd, y));
+            let [signal, _, background] = point.fractions;
+            point.fractions = [signal * place.x, signal * place.rest, background];
+            (point.detected, point.jacobian) = (point.fractions, point.jacobian * slope);
         }
         points
     }

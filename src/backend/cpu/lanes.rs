@@ -5,10 +5,10 @@ use fearless_simd::{f32x16, i32x16};
 
 use crate::posterior::LANES;
 
-pub(super) type V<S> = f32x16<S>;
+pub(crate) type V<S> = f32x16<S>;
 
 #[inline(always)]
-pub(super) fn splat<S: Simd>(simd: S, value: f32) -> V<S> {
+pub(crate) fn splat<S: Simd>(simd: S, value: f32) -> V<S> {
     V::splat(simd, value)
 }
 
@@ -37,19 +37,19 @@ fn split<S: Simd>(x: V<S>) -> (V<S>, V<S>) {
 const LN_2_PER_STEP: f32 = std::f32::consts::LN_2 / 8_388_608.0;
 
 #[inline(always)]
-pub(super) fn ln<S: Simd>(x: V<S>) -> V<S> {
+pub(crate) fn ln<S: Simd>(x: V<S>) -> V<S> {
     let (f, exponent) = split(x);
     exponent.mul_add(LN_2_PER_STEP, (horner(LN, f) * f).mul_add(f, f))
 }
 
 /// A shorter series for `ln(1 + f)`, within 4×10⁻⁴·f², and then the factor of the exponent. Over a
 /// posterior the counts times `f²` sum to a few, whatever the photons, so the log-likelihood keeps that precision.
-pub(super) const WEIGHTED_LN: [f32; 6] =
+pub(crate) const WEIGHTED_LN: [f32; 6] =
     [0.184_995_34, -0.265_233_76, 0.334_415_7, -0.5, 1.0, LN_2_PER_STEP];
 
 /// `sum + weight·ln x`, given the weight times [`WEIGHTED_LN`].
 #[inline(always)]
-pub(super) fn add_weighted_ln<S: Simd>(sum: V<S>, x: V<S>, series: &[f32; 6]) -> V<S> {
+pub(crate) fn add_weighted_ln<S: Simd>(sum: V<S>, x: V<S>, series: &[f32; 6]) -> V<S> {
     let ((f, exponent), &[a, b, c, d, e, step]) = (split(x), series);
     f.mul_add(a, b)
         .mul_add(f, c)
@@ -60,7 +60,7 @@ pub(super) fn add_weighted_ln<S: Simd>(sum: V<S>, x: V<S>, series: &[f32; 6]) ->
 
 /// The exponential, of an argument kept within ±40 so that its square is a normal number.
 #[inline(always)]
-pub(super) fn exp<S: Simd>(x: V<S>) -> V<S> {
+pub(crate) fn exp<S: Simd>(x: V<S>) -> V<S> {
     let power = x.max(-40.0).min(40.0) * std::f32::consts::LOG2_E;
     // Adding 1.5·2²³ rounds to a whole number and leaves it in the low bits.
     let shifted = power + 12_582_912.0;
@@ -69,13 +69,13 @@ pub(super) fn exp<S: Simd>(x: V<S>) -> V<S> {
 }
 
 #[inline(always)]
-pub(super) fn recip<S: Simd>(x: V<S>) -> V<S> {
+pub(crate) fn recip<S: Simd>(x: V<S>) -> V<S> {
     splat(x.simd, 1.0) / x
 }
 
 /// `1/√x`, from below and within 5×10⁻⁶: a guess from halving the exponent, and two Newton steps.
 #[inline(always)]
-pub(super) fn rsqrt<S: Simd>(x: V<S>) -> V<S> {
+pub(crate) fn rsqrt<S: Simd>(x: V<S>) -> V<S> {
     let guess: V<S> = (-(x.bitcast::<i32x16<S>>() >> 1) + 0x5f37_5a86).bitcast();
     let half = x * -0.5;
     let better = guess * (half * guess).mul_add(guess, 1.5);
@@ -92,7 +92,7 @@ fn shuffle<S: Simd>(rows: &[V<S>; LANES]) -> [V<S>; LANES] {
 }
 
 #[inline(always)]
-pub(super) fn transpose<S: Simd>(rows: &[V<S>; LANES]) -> [V<S>; LANES] {
+pub(crate) fn transpose<S: Simd>(rows: &[V<S>; LANES]) -> [V<S>; LANES] {
     shuffle(&shuffle(&shuffle(&shuffle(rows))))
 }
 

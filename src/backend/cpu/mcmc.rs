@@ -10,6 +10,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::lanes::{V, splat};
 use super::node::{Node, Pixel};
+use crate::counts::{Counts, with_counts};
 use crate::model::{Prior, SLOTS, Span};
 use crate::posterior::convergence::diagnose;
 use crate::posterior::samples::{Sample, summarise};
@@ -165,7 +166,14 @@ impl<S: Simd> Population<'_, '_, S> {
     }
 }
 
-/// Fills in pixel `position` of `fits`. The random stream depends only on the seed and the pixel.
+/// A histogram's own random stream, from its counts, so that neither its place nor the tiling matters.
+pub(super) fn stream(counts: &Counts, histogram: usize, bins: usize) -> u64 {
+    let counts = counts.slice(histogram * bins..(histogram + 1) * bins);
+    let bytes: Vec<u8> = with_counts!(counts, values => values.into_iter().flat_map(|count| Into::<f64>::into(count).to_le_bytes()).collect());
+    twox_hash::XxHash3_128::oneshot(&bytes) as u64
+}
+
+/// Fills in pixel `position` of `fits`.
 pub(super) fn sample<S: Simd>(
     simd: S,
     plan: &Plan,

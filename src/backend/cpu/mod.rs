@@ -3,7 +3,7 @@
 mod centre;
 mod evaluate;
 mod fractions;
-mod lanes;
+pub(crate) mod lanes;
 mod mcmc;
 mod mesh;
 mod node;
@@ -26,7 +26,7 @@ use self::node::{Centre, Node, Pixel};
 use self::reduce::Reduction;
 use crate::error::Result;
 use crate::posterior::lattice::{LEVELS, POINTS_PER_NODE};
-use crate::posterior::{Backend, Batch, Block, Fits, LANES, Method, Plan, Problem, Solver};
+use crate::posterior::{Backend, Batch, Block, Class, Fits, LANES, Method, Plan, Problem, Solver};
 
 /// Points of a uniform grid that are held at a time.
 const CHUNK_POINTS: usize = 1 << 16;
@@ -44,7 +44,7 @@ impl Cpu {
     pub(crate) fn solver(&self, problem: &Problem) -> Arc<dyn Solver> {
         Arc::new(CpuSolver {
             level: self.level,
-            ranges: Ranges::new(&problem.model.prior),
+            ranges: Ranges::new(&problem.model),
             plan: Plan::new(problem),
             lattices: Default::default(),
         })
@@ -53,7 +53,7 @@ impl Cpu {
     /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood for a problem's brighter pixels.
     pub(crate) fn rates(&self, problem: &Problem) -> [f64; 2] {
         let plan = Plan::new(problem);
-        dispatch!(self.level, simd => peak::rates(simd, plan.tier(Plan::CLASSES / 2)))
+        dispatch!(self.level, simd => peak::rates(simd, plan.tier(Class::of(1e4, || true))))
     }
 
     /// One for each instruction set that this processor can run.
@@ -110,9 +110,9 @@ impl Solver for CpuSolver {
         match &problem.method {
             Method::Mcmc { .. } => 1,
             Method::Uniform(grid) => ((1 << 22) / grid.points()).clamp(1, 256),
-            Method::Adaptive => {
-                ((1 << 18) >> self.plan.first_level(0)).min(problem.histograms.div_ceil(16)).max(1)
-            }
+            Method::Adaptive => ((1 << 18) >> self.plan.first_level(Class::default()))
+                .min(problem.histograms.div_ceil(16))
+                .max(1),
         }
     }
 }
@@ -130,7 +130,7 @@ struct Workspace<'a, S: Simd> {
 fn fit_class<S: Simd>(
     simd: S,
     solver: &CpuSolver,
-    class: usize,
+    class: Class,
     batch: &Batch<'_>,
     positions: &[usize],
     fits: &mut Fits,
@@ -186,7 +186,7 @@ fn fit_class<S: Simd>(
             fits.pixels[position].centre = work.pixel.parameters;
             fits.pixels[position].evaluations = evaluations;
             if let Method::Mcmc { seed } = solver.plan.problem.method {
-                let stream = (batch.first + members[lane]) as u64;
+                let stream = mcmc::stream(batch.counts, members[lane], model.instrument.time.bins);
                 mcmc::sample(
                     simd,
                     &solver.plan,

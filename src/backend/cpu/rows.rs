@@ -109,10 +109,10 @@ impl<S: Simd> Profile<S> {
         // Minus the second divided difference at each node.
         let mut bends = [zero; MAX_PROBES];
         let mut before = zero;
-        for i in 0..last {
+        for (i, bend) in bends.iter_mut().enumerate().take(last) {
             let slope = (self.y[i + 1] - self.y[i]) / (self.x[i + 1] - self.x[i]).max(1e-9);
             if i > 0 {
-                bends[i] = (before - slope) / (self.x[i + 1] - self.x[i - 1]).max(1e-9);
+                *bend = (before - slope) / (self.x[i + 1] - self.x[i - 1]).max(1e-9);
             }
             before = slope;
         }

@@ -19,7 +19,7 @@ use self::device::Device;
 use self::group::{Group, Workspace, capacity, search_points};
 use self::tables::{MAX_BINS, TierTables};
 use crate::error::{Error, Result};
-use crate::posterior::{Backend, Batch, Fits, Method, Plan, Problem, Solver};
+use crate::posterior::{Backend, Batch, Class, Fits, Method, Plan, Problem, Solver};
 
 /// Tiles on the device at once: one is uploaded or read back while the other is computed.
 const IN_FLIGHT: usize = 2;
@@ -106,7 +106,7 @@ impl Backend for Gpu {
 struct GpuSolver {
     gpu: Gpu,
     plan: Plan,
-    tiers: [OnceLock<std::result::Result<TierTables, String>>; Plan::CLASSES],
+    tiers: [OnceLock<std::result::Result<TierTables, String>>; Class::COUNT],
 }
 
 impl Solver for GpuSolver {
@@ -120,7 +120,7 @@ impl Solver for GpuSolver {
                 TierTables::new(&shared.device, plan, plan.tier(class))
                     .map_err(|error| error.to_string())
             };
-            let tables = self.tiers[class]
+            let tables = self.tiers[class.index()]
                 .get_or_init(upload)
                 .as_ref()
                 .map_err(|reason| Error::Gpu(reason.clone()))?;
@@ -160,7 +160,7 @@ impl Solver for GpuSolver {
     fn tile_pixels(&self) -> usize {
         let points = match &self.plan.problem.method {
             Method::Uniform(grid) => grid.points(),
-            _ => 1 << self.plan.first_level(0),
+            _ => 1 << self.plan.first_level(Class::default()),
         };
         ((1 << if self.gpu.software { 20 } else { 23 }) / points).max(1)
     }

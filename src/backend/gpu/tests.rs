@@ -40,7 +40,7 @@ fn structs_and_constants_agree_with_the_shaders() {
         };
     }
     check!(Axis: low high density first_row);
-    check!(Scale: low high step tail reach least_points slot padding);
+    check!(Scale: low high step tail reach least_points slot caution);
     check!(Params: axes scales generator has_short background_low background_length signal_low log_volume
         quantities parameters marginals quads row_quads widths_at projection_at projects fractions_at fractions
         lifetimes_at count_bytes bin_quads pixels counts_at list_at listed first_listed first_point points blocks

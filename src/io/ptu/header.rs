@@ -45,9 +45,11 @@ impl Header {
             }
             match u32::from_le_bytes(field(&tag, 36)) {
                 BOOLEAN | INTEGER | BIT_SET => {
-                    drop(header.numbers.insert(name, i64::from_le_bytes(value) as f64))
+                    header.numbers.insert(name, i64::from_le_bytes(value) as f64);
                 }
-                FLOAT => drop(header.numbers.insert(name, f64::from_le_bytes(value))),
+                FLOAT => {
+                    header.numbers.insert(name, f64::from_le_bytes(value));
+                }
                 EMPTY | COLOUR | DATE => {}
                 FLOAT_ARRAY | ANSI_STRING | WIDE_STRING | BLOB => {
                     let length = u64::from_le_bytes(value);
