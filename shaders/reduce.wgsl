@@ -109,10 +109,16 @@ fn frame(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) l
     if task.block > 0u {
         return;
     }
+    // The means are merged as offsets, or each merge would round the sum to the size of the mean.
     var sums = load_moments(task);
+    let origin = sums.mean;
+    sums.mean = 0.0;
     for (var block = 1u; block < params.blocks; block++) {
-        sums = merge(sums, load_moments(Task(task.entry, task.quantity, block)));
+        var other = load_moments(Task(task.entry, task.quantity, block));
+        other.mean -= origin;
+        sums = merge(sums, other);
     }
+    sums.mean += origin;
     store_moments(task, sums);
 }
 

@@ -134,16 +134,16 @@ impl<'a> Fitter<'a> {
             },
         };
         let input = Input::open(input, flags, Arrays::default())?;
-        // The first pass leaves a core free for the fingerprint.
-        let (job, origin) = std::thread::scope(|scope| {
-            let origin =
-                scope.spawn(|| known.map_or_else(|| origin(&|_, _| stop_if_interrupted()), Ok));
-            (
-                Job::prepare(input, flags, &progress),
-                origin.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            )
-        });
-        let (job, origin) = (job?, origin?);
+        // The first pass leaves a thread free for the fingerprint.
+        let (job, origin) = std::thread::scope(|scope| -> Result<_> {
+            let parallel = known.is_none() && flags.hardware.thread_count() > 1;
+            let thread = parallel.then(|| scope.spawn(|| origin(&|_, _| stop_if_interrupted())));
+            let job = Job::prepare(input, flags, &progress)?;
+            let joined = thread.map(|thread| {
+                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            });
+            Ok((job, known.map(Ok).or(joined).unwrap_or_else(|| origin(&progress))?))
+        })?;
         let engine = match &mut self.engine {
             Some(engine) => engine,
             unopened => unopened.insert(Engine::new(flags)?),

@@ -33,7 +33,7 @@ impl Flag {
     }
 }
 
-/// One marginal, summarised. `Summary` in `shaders/reduce.wgsl` is its twin.
+/// One marginal, summarised. `shaders/marginal.wgsl` writes these fields in this order.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 pub(crate) struct Summary {

@@ -1,4 +1,4 @@
-//! From a quantity's moments and histogram to its summaries. `shaders/reduce.wgsl` is the twin.
+//! From a quantity's moments and histogram to its summaries. `shaders/marginal.wgsl` is the twin.
 
 use bytemuck::{Pod, Zeroable};
 

@@ -72,6 +72,21 @@ fn a_version_1_result_still_opens() {
 }
 
 #[test]
+fn fit_writes_its_report_on_request() {
+    let folder = Folder::new();
+    folder.simulate("in.h5", "--shape 4x5");
+    folder.run(&format!("fit in.h5 -o out.h5 {FIXED} --backend cpu --report"));
+    assert!(std::fs::read_to_string(folder.path("out.html")).unwrap().contains("a_short"));
+    // A page that is in the way stops the run before any result is made.
+    std::fs::remove_file(folder.path("out.h5")).unwrap();
+    assert_eq!(
+        folder.try_run(&format!("fit in.h5 -o out.h5 {FIXED} --report")).status.code(),
+        Some(1)
+    );
+    assert_eq!(folder.names(), ["in.h5", "out.html"]);
+}
+
+#[test]
 fn a_simulation_follows_its_seed() {
     let folder = Folder::new();
     let counts =

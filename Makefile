@@ -1,0 +1,70 @@
+# demo, test, lint, bench and figures each install the system packages that they need.
+
+CARGO_TARGET_DIR ?= target
+FLIMGRID := $(CARGO_TARGET_DIR)/release/flimgrid
+VENV := $(CARGO_TARGET_DIR)/venv
+PEERS := $(CARGO_TARGET_DIR)/peers
+SWIFTSHADER ?= $(wildcard /usr/lib/chromium/vk_swiftshader_icd.json)
+
+.PHONY: demo build test test-rust test-python lint bench figures test-packages
+
+demo: build
+	@mkdir -p demo
+	$(FLIMGRID) fit assets/cells.h5 --labels assets/cells_labels.png --bin 1 -o demo/cells.h5 --report --force
+	@echo "Open demo/cells.html in a browser."
+
+build:
+	@sh scripts/install-packages.sh build
+	cargo build --release --locked
+
+test: test-rust test-python
+
+test-rust: test-packages
+	cargo test --locked
+ifeq ($(FLIMGRID_SKIP_GPU),)
+	@$(MAKE) --no-print-directory test-swiftshader
+endif
+
+# The shaders again, through a second compiler. A make of its own sees the packages just installed.
+.PHONY: test-swiftshader
+test-swiftshader:
+ifeq ($(SWIFTSHADER),)
+	@echo "SwiftShader was not found, so the shaders ran on one adapter only. Set SWIFTSHADER to its ICD file."
+	@test -z "$$CI"
+else
+	VK_ICD_FILENAMES=$(SWIFTSHADER) cargo test --locked --lib --test suite gpu
+endif
+
+test-python: $(VENV)/ready
+	VIRTUAL_ENV=$(abspath $(VENV)) $(VENV)/bin/maturin develop --locked --features python
+	$(VENV)/bin/pytest
+
+lint: $(VENV)/ready
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	PYO3_PYTHON=$(abspath $(VENV))/bin/python cargo clippy --locked --features python -- -D warnings
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+bench: build $(PEERS)/ready
+	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/compare.py
+	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/scaling.py
+
+figures: build $(VENV)/ready
+	@test -n "$$FLIMGRID_DATA" || { echo "Set FLIMGRID_DATA to the folder of reference data." >&2; exit 1; }
+	$(VENV)/bin/python scripts/paper_figures.py $(FLIMGRID) "$$FLIMGRID_DATA/kaye" $(CARGO_TARGET_DIR)/figures
+
+test-packages:
+	@sh scripts/install-packages.sh test
+
+$(VENV)/ready: scripts/requirements.txt | test-packages
+	python3 -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet -r $<
+	@touch $@
+
+$(PEERS)/ready: benches/requirements.txt | test-packages
+	python3 -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet -r $<
+	$(PEERS)/bin/pip install --quiet --no-deps --ignore-requires-python flimkit==0.14.2
+	@touch $@
