@@ -64,7 +64,14 @@ def compare(stack: Path, photons: int, model: str) -> str:
         started = time.perf_counter()
         found = fitter(counts, irf, width)
         cost = (time.perf_counter() - started) / len(counts) * 1e6 / 2
-        row("", "", name, f"{cost:.1f}", f"{cost / our_cost:.1f}", *errors(*found, true_share, model))
+        row(
+            "",
+            "",
+            name,
+            f"{cost:.1f}",
+            f"{cost / our_cost:.1f}",
+            *errors(*found, true_share, model),
+        )
     usage = f"{ours.seconds:.2f} s, {ours.megabytes:.0f} MB"
     return f"- {model}, {photons} photons: {usage}; {unresolved} unresolved; covered: {', '.join(covered)}"
 

@@ -50,7 +50,9 @@ def fit(stack: Path, model: str, *flags: object, threads: int = 2, repeats: int 
     """The best of some runs, with every setting but the lifetimes at its default."""
     output = ["-o", result_of(stack), "--force"]
     hardware = ["--backend", "cpu", "--threads", threads]
-    return min(run("fit", stack, *output, *hardware, *MODELS[model], *flags) for _ in range(repeats))
+    return min(
+        run("fit", stack, *output, *hardware, *MODELS[model], *flags) for _ in range(repeats)
+    )
 
 
 def result_of(stack: Path) -> Path:

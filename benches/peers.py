@@ -22,7 +22,9 @@ LIFETIMES = np.array([0.6, 2.8])
 def photons(amplitudes: Array, lifetimes: Array, width: float, bins: int) -> Array:
     """The sum of a sampled exponential over one period."""
     with np.errstate(all="ignore"):
-        return np.asarray(amplitudes * np.expm1(-bins * width / lifetimes) / np.expm1(-width / lifetimes))
+        return np.asarray(
+            amplitudes * np.expm1(-bins * width / lifetimes) / np.expm1(-width / lifetimes)
+        )
 
 
 def fit_flimlib(counts: Array, irf: Array, width: float, free: bool) -> tuple[Array, Array]:
@@ -53,7 +55,9 @@ def fit_flimlib(counts: Array, irf: Array, width: float, free: bool) -> tuple[Ar
     return photons(amplitudes, lifetimes, width, counts.shape[1]), lifetimes
 
 
-def fit_flimkit(counts: Array, irf: Array, width: float, free: bool, estimator: str) -> tuple[Array, Array]:
+def fit_flimkit(
+    counts: Array, irf: Array, width: float, free: bool, estimator: str
+) -> tuple[Array, Array]:
     # Lifetimes in seconds, amplitudes, the IRF's shift in bins, and the background.
     start = np.array([*LIFETIMES * 1e-9, 1.0, 1.0, 0.5, 0.0])
     with contextlib.redirect_stdout(io.StringIO()):
@@ -74,7 +78,9 @@ def fit_flimkit(counts: Array, irf: Array, width: float, free: bool, estimator: 
             use_gpu=False,
             estimator=estimator,
         )
-    amplitudes, lifetimes = (np.stack([maps[f"{name}_{i}"][0] for i in (1, 2)], 1) for name in ("alpha", "tau"))
+    amplitudes, lifetimes = (
+        np.stack([maps[f"{name}_{i}"][0] for i in (1, 2)], 1) for name in ("alpha", "tau")
+    )
     return photons(amplitudes, lifetimes, width, len(irf)), lifetimes
 
 

@@ -33,7 +33,12 @@ def measure(folder: Path) -> None:
         ("512×512×256, fixed", fixed, fixed, "itself"),
         ("Ten such planes", fit(simulate(folder, "10x512x512", 1000), "fixed"), fixed, "one"),
         ("On one thread", fit(image, "fixed", threads=1), fixed, "two"),
-        ("All but 64 pixels masked", fit(image, "fixed", "--mask", folder / "mask.npy"), fixed, "none"),
+        (
+            "All but 64 pixels masked",
+            fit(image, "fixed", "--mask", folder / "mask.npy"),
+            fixed,
+            "none",
+        ),
         ("99% of the pixels empty", fit(simulate(folder, "512x512", 0.01), "fixed"), fixed, "none"),
         ("256×256×256, free", free, free, "itself"),
         ("On one thread", fit(small, "free", threads=1, repeats=2), free, "two"),

@@ -1,6 +1,6 @@
 """Redraws the figures of Kaye et al. from their measurements, and prints the numbers in them.
 
-    paper_figures.py FLIMGRID DATA/kaye OUTPUT_FOLDER
+paper_figures.py FLIMGRID DATA/kaye OUTPUT_FOLDER
 """
 
 import subprocess
@@ -33,21 +33,38 @@ class Study:
     def fit(self, source: Path, flags: str) -> dict[str, Array]:
         """Every dataset of the result, by its path."""
         result = self.scratch / "result.h5"
-        command = [self.program, "fit", str(source), "-o", str(result), "--force", "--quiet", *flags.split()]
+        command = [
+            self.program,
+            "fit",
+            str(source),
+            "-o",
+            str(result),
+            "--force",
+            "--quiet",
+            *flags.split(),
+        ]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         with h5py.File(result) as file:
             names: list[str] = []
             file.visit(names.append)
-            return {name: np.asarray(file[name], float) for name in names if isinstance(file[name], h5py.Dataset)}
+            return {
+                name: np.asarray(file[name], float)
+                for name in names
+                if isinstance(file[name], h5py.Dataset)
+            }
 
     def fit_mixtures(self, shares: Array, photons: Array) -> dict[str, Array]:
         """Draws from the two dyes' master curves. The maps' axes are count rate, mixture and repeat."""
         path, random = self.scratch / "mixtures.h5", np.random.default_rng(0)
         with h5py.File(self.data / "masters.h5") as masters, h5py.File(path, "w") as file:
             curves = masters["counts"][()] / masters["counts"][()].sum(-1, keepdims=True)
-            mixed = shares[:, None] * curves[:, None, 0] + (1 - shares[:, None]) * curves[:, None, 1]
+            mixed = (
+                shares[:, None] * curves[:, None, 0] + (1 - shares[:, None]) * curves[:, None, 1]
+            )
             size = (len(RATES), len(shares), REPEATS)
-            file["counts"] = random.multinomial(photons.astype(int)[:, None], mixed[:, :, None], size).astype("u4")
+            file["counts"] = random.multinomial(
+                photons.astype(int)[:, None], mixed[:, :, None], size
+            ).astype("u4")
             file["counts"].attrs.update({**masters["counts"].attrs, "axes": "ZYXH"})
             file["irf"], file["dnl"] = masters["irf"][()], masters["dnl"][()]
         return self.fit(path, f"{DYES} {INSTRUMENT}")
@@ -64,7 +81,9 @@ def figure_1b(study: Study) -> None:
     result = study.fit(study.data / "figure1.h5", f"{DYES} {INSTRUMENT} --joint")
     axes = (figure := Figure()).subplots()
     mesh = axes.pcolormesh(
-        result["f_short/marginal_edges"], result["f_long/marginal_edges"], result["joint/f_short/f_long"].T
+        result["f_short/marginal_edges"],
+        result["f_long/marginal_edges"],
+        result["joint/f_short/f_long"].T,
     )
     figure.colorbar(mesh, label="probability per cell")
     axes.set(xlabel="f_short", ylabel="f_long", title="1B: the posterior of one histogram")
@@ -90,7 +109,9 @@ def figures_2(study: Study) -> None:
     exponent, offset = np.polyfit(np.log(photons[4:]), np.log(spread[4:]), 1)
     axes = (figure := Figure()).subplots()
     axes.loglog(photons, spread, "ko")
-    axes.loglog(photons, np.exp(offset) * photons**exponent, color="grey", label=f"exponent {exponent:.3f}")
+    axes.loglog(
+        photons, np.exp(offset) * photons**exponent, color="grey", label=f"exponent {exponent:.3f}"
+    )
     axes.set(xlabel="photons", ylabel="standard deviation of f_short", title="2C: precision")
     axes.legend()
     study.save(figure, "2C")
@@ -114,14 +135,24 @@ def figures_3(study: Study) -> None:
     shares = 0.5 ** np.arange(1.0, 19)
     averages = study.fit_mixtures(shares, np.full(len(shares), 5e7))["f_short/mean"].mean(2)
     lines(study, "3B", shares, averages, ("share of the short dye", "f_short"))
-    lines(study, "3C", -np.diff(shares), -np.diff(averages), ("change in the share", "change in f_short"))
+    lines(
+        study,
+        "3C",
+        -np.diff(shares),
+        -np.diff(averages),
+        ("change in the share", "change in f_short"),
+    )
 
     photons = np.geomspace(5e4, 5e7, 7)
-    spreads = study.fit_mixtures(np.full(len(photons), 0.5**7), photons)["f_short/mean"].std(2, ddof=1)
+    spreads = study.fit_mixtures(np.full(len(photons), 0.5**7), photons)["f_short/mean"].std(
+        2, ddof=1
+    )
     exponent, offset = np.polyfit(np.log(np.tile(photons, len(RATES))), np.log(spreads.ravel()), 1)
     axes = (figure := Figure()).subplots()
     axes.loglog(photons, spreads.T, "s", label=[f"{rate} count rate" for rate in RATES])
-    axes.loglog(photons, np.exp(offset) * photons**exponent, "k--", label=f"exponent {exponent:.3f}")
+    axes.loglog(
+        photons, np.exp(offset) * photons**exponent, "k--", label=f"exponent {exponent:.3f}"
+    )
     axes.set(xlabel="photons", ylabel="standard deviation of f_short", title="3D: a share of 1/128")
     axes.legend()
     study.save(figure, "3D")
@@ -130,13 +161,20 @@ def figures_3(study: Study) -> None:
 
 def figure_s1(study: Study) -> None:
     flags = f"--tau-short 0.1:1.5 --tau-long 1.5:6 {INSTRUMENT} --marginals"
-    grid, mcmc = (study.fit(study.data / "figure1.h5", f"{flags} --method {method}") for method in ("grid", "mcmc"))
+    grid, mcmc = (
+        study.fit(study.data / "figure1.h5", f"{flags} --method {method}")
+        for method in ("grid", "mcmc")
+    )
     figure = Figure(figsize=(9, 6), layout="constrained")
     figure.suptitle("S1: the grid against MCMC")
-    for axes, name in zip(figure.subplots(2, 2).flat, ("f_short", "f_long", "tau_short", "tau_long"), strict=True):
+    for axes, name in zip(
+        figure.subplots(2, 2).flat, ("f_short", "f_long", "tau_short", "tau_long"), strict=True
+    ):
         for result, style, label in ((grid, "-", "grid"), (mcmc, ".", "MCMC")):
             edges = result[f"{name}/marginal_edges"]
-            axes.plot(centres(edges), result[f"{name}/marginal"] / np.diff(edges), style, label=label)
+            axes.plot(
+                centres(edges), result[f"{name}/marginal"] / np.diff(edges), style, label=label
+            )
             print(f"S1 {name}, {label}: {result[f'{name}/mean']:.5f} ± {result[f'{name}/sd']:.5f}")
         axes.set(xlabel=name, ylabel="density")
         axes.locator_params("x", nbins=4)

@@ -110,7 +110,7 @@ impl Recording {
             };
             if irf.bin_width_ns.is_none() && irf.values.len() != layout.bins {
                 notes.warn(format!(
-                    "The IRF has {} bins and states no bin width; they are taken to be as wide as the data's {}.",
+                    "The IRF has {} bins, the data {}, and it states no bin width; the data's is taken.",
                     irf.values.len(),
                     layout.bins
                 ));
@@ -132,6 +132,9 @@ impl Recording {
         if rebin > 1 {
             source = Box::new(Rebinned::new(source, rebin)?);
             dnl = dnl.map(|dnl| Rebinned::rebin_dnl(dnl, rebin));
+        }
+        if let Some(note) = layout.period_note.filter(|_| flags.period.is_none()) {
+            notes.choose(note);
         }
         for note in &source.layout().notes {
             notes.choose(note);

@@ -71,6 +71,7 @@ pub(crate) fn describe(path: &Path, selection: &Selection) -> Result<Description
     let layout = source.layout().clone();
     let totals = Totals::of(source.as_mut()).map_err(|error| error.about(path))?;
     let mut notes = layout.notes.clone();
+    notes.extend(layout.period_note.map(String::from));
     if totals.negative > 0 {
         notes.push(format!(
             "{} values are negative, so the file cannot be fitted.",

@@ -54,6 +54,8 @@ pub(crate) struct Layout {
     pub channel_bin_widths_ns: Vec<Option<f64>>,
     /// Of a scan, the photons of each channel read, with those that fall in no pixel.
     pub recorded_photons: Vec<u64>,
+    /// Where the period comes from, or why there is none. It matters only if the file's period is used.
+    pub period_note: Option<&'static str>,
     /// Automatic choices and oddities that the user should hear of, one sentence each.
     pub notes: Vec<String>,
 }

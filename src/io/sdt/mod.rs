@@ -67,12 +67,11 @@ pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
         &mut layout,
     );
     layout.period_ns = common_period(&planes);
-    layout.notes.push(match layout.period_ns {
+    layout.period_note = Some(match layout.period_ns {
         Some(_) => {
             "The period is that of the sync rate which the card counted; --period overrides it."
-                .to_owned()
         }
-        None => "The file has no plausible sync rate, so the period is not known.".to_owned(),
+        None => "The file has no plausible sync rate, so the period is not known.",
     });
     let [height, width, bins] = planes[0].shape;
     let shape = [planes.len(), height, width, bins];
