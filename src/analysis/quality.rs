@@ -18,6 +18,10 @@ pub(crate) const GROUPS: usize = 32;
 /// Photons that a merged group must expect.
 const LEAST_EXPECTED: f32 = 2.5;
 
+/// A fit leaves a few units of χ² in its own directions. Far more means that the data ask for
+/// parameters beyond their ranges, which is a misfit too.
+const MOST_ABSORBED: f32 = 30.0;
+
 /// A pixel is flagged below this p-value.
 pub(crate) const POOR_FIT: f32 = 1e-3;
 
@@ -128,7 +132,7 @@ fn test<S: Simd, const N: usize>(
         (count, mean) = (count * stays, mean * stays);
     }
     // Gaussian elimination. A direction that the others all but span takes no degree of freedom.
-    let mut least = [zero; N];
+    let (whole, mut least) = (statistic, [zero; N]);
     for j in 0..N {
         least[j] = gram[j][j].mul_add(1e-5, 1e-30);
     }
@@ -146,6 +150,7 @@ fn test<S: Simd, const N: usize>(
             }
         }
     }
+    statistic = statistic.max(whole - MOST_ABSORBED);
     *freedom.simd_ge(1.0).select(chi_squared_tail(simd, statistic, freedom), splat(simd, f32::NAN))
 }
 

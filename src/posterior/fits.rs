@@ -68,6 +68,7 @@ pub(crate) struct PixelFit {
     /// A point near the posterior's peak.
     pub centre: Parameters,
     /// The log of the prior's average of the likelihood, less the log-likelihood at `centre`.
+    /// MCMC leaves it 0.
     pub log_evidence: f64,
     /// How many times the likelihood was evaluated or expanded.
     pub evaluations: u64,
@@ -91,7 +92,9 @@ impl PixelFit {
     pub(crate) fn is_resolved(&self) -> bool {
         // Below this, a float32 cannot hold the mean to a tenth of the standard deviation.
         let representable = |s: &Summary| s.sd >= 4.0 * f32::EPSILON * s.mean.abs();
-        self.error() <= 1.0 && self.summaries.iter().all(representable)
+        // A grid far above or below its own centre has lost the peak, or its weights have overflowed.
+        let centred = (-500.0..10.0).contains(&self.log_evidence);
+        centred && self.error() <= 1.0 && self.summaries.iter().all(representable)
     }
 }
 

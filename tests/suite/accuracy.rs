@@ -114,3 +114,20 @@ fn mcmc_follows_its_seed_whatever_the_threads() {
     assert!(first.values("f_short/r_hat").iter().all(|r_hat| (1.0..1.02).contains(r_hat)));
     assert!(first.values("a_short/ess").iter().all(|&draws| draws > 10_000.0));
 }
+
+#[test]
+fn what_cannot_be_integrated_is_flagged() {
+    let folder = Folder::new();
+    // One lifetime under overlapping ranges: two arms a ten-thousandth as wide as they are long.
+    let input =
+        folder.simulate("in.h5", "--shape 1 --bins 32 --irf-fwhm 0.6 --photons 3e7 --tau 1");
+    let chains = folder.fit("in.h5 --irf-shift 0 --tau-short 0.1:5 --tau-long 0.1:8 --method mcmc");
+    assert_eq!(chains.flagged(UNRESOLVED), 1);
+    assert!(chains.one("tau_long/r_hat") > 1.05 || chains.one("tau_long/ess") < 4000.0);
+
+    folder.write_like("absurd.h5", &input, &(input.array("counts") * 1e200));
+    assert_eq!(
+        folder.fit("absurd.h5 --irf-shift 0 --tau 0.2:8 --f-background 0").flagged(UNRESOLVED),
+        1
+    );
+}

@@ -121,3 +121,14 @@ fn a_wrong_irf_is_a_poor_fit() {
         assert!(flagged.contains(&count), "{irf}: {count}");
     }
 }
+
+#[test]
+fn a_lifetime_beyond_its_range_is_a_poor_fit() {
+    let folder = Folder::new();
+    folder
+        .simulate("in.h5", "--shape 50 --pattern gradient --photons 5000 --tau 4 --f-background 0");
+    assert_eq!(
+        folder.fit(&format!("in.h5 {KNOWN} --tau 1:3 --f-background 0")).flagged(POOR_FIT),
+        50
+    );
+}

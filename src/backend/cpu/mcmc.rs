@@ -220,7 +220,6 @@ pub(super) fn sample<S: Simd>(
     summarise(&plan.problem, &samples, fewest / 20.0, fits, position);
     let fit = &mut fits.pixels[position];
     fit.evaluations += population.evaluations;
-    fit.log_evidence = f64::NAN;
     for (quantity, [r_hat, draws]) in plan.quantities.iter().zip(diagnostics) {
         let sound = annealed && r_hat <= R_HAT[1] && draws >= EFFECTIVE_DRAWS[1];
         fit.summaries[quantity.slot()].error = if sound { 0.0 } else { 2.0 };
