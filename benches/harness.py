@@ -48,11 +48,13 @@ def simulate(folder: Path, shape: str, photons: float, bins: int = 256) -> Path:
 
 def fit(stack: Path, model: str, *flags: object, threads: int = 2, repeats: int = 3) -> Run:
     """The best of some runs, with every setting but the lifetimes at its default."""
-    output = ["-o", result_of(stack), "--force"]
     hardware = ["--backend", "cpu", "--threads", threads]
-    return min(
-        run("fit", stack, *output, *hardware, *MODELS[model], *flags) for _ in range(repeats)
-    )
+
+    def once() -> Run:
+        result_of(stack).unlink(missing_ok=True)
+        return run("fit", stack, "-o", result_of(stack), *hardware, *MODELS[model], *flags)
+
+    return min(once() for _ in range(repeats))
 
 
 def result_of(stack: Path) -> Path:

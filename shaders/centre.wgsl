@@ -2,6 +2,7 @@
 
 const MAX_STEPS = 40u;
 const SETTLED = 0.3;
+const RISE_SHARE = 0.1;
 const FIRST_PLACE = vec2f(0.05, 0.95);
 
 struct Centred {
@@ -29,7 +30,8 @@ fn fit_fractions(pixel: u32, node: Node, start: vec3f, start_place: vec2f, slack
         centred.steps++;
         let to = middle(centred.placement).xyz;
         let step = step_to(quadratic, to);
-        if dot(step, times(quadratic, step)) <= SETTLED + slack * photons_of(pixel) || centred.steps == MAX_STEPS {
+        let stride = max(dot(step, times(quadratic, step)), RISE_SHARE * dot(step, quadratic.gradient));
+        if stride <= SETTLED + slack * photons_of(pixel) || centred.steps == MAX_STEPS {
             break;
         }
         centred.detected = damp(centred.detected, to);

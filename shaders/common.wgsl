@@ -67,7 +67,7 @@ struct Params {
     blocks: u32,
     block_points: u32,
     partials_at: u32,
-    padding: u32,
+    taps: u32,
 }
 
 struct Centre {

@@ -23,7 +23,8 @@ fn lifetime_at(component: u32, log_tau: f32) -> Lifetime {
     let t = fract(position);
     let inner = t * (t - 1.0);
     let outer = (t + 1.0) * (t - 2.0);
-    let weights = vec4f(-inner * (t - 2.0) / 6.0, outer * (t - 1.0) * 0.5, -outer * t * 0.5, inner * (t + 1.0) / 6.0);
+    let cubic = vec4f(-inner * (t - 2.0) / 6.0, outer * (t - 1.0) * 0.5, -outer * t * 0.5, inner * (t + 1.0) / 6.0);
+    let weights = select(cubic, vec4f(1.0 - t, t, 0.0, 0.0), params.taps == 2u);
     return Lifetime(weights, (axis.first_row + u32(position)) * params.row_quads);
 }
 
@@ -32,6 +33,9 @@ fn shape(component: u32, lifetime: Lifetime, quad: u32) -> vec4f {
     let stride = params.row_quads;
     if !is_free(component) {
         return tables[at];
+    }
+    if params.taps == 2u {
+        return mat2x4f(tables[at], tables[at + stride]) * lifetime.weights.xy;
     }
     return mat4x4f(tables[at], tables[at + stride], tables[at + 2u * stride], tables[at + 3u * stride]) * lifetime.weights;
 }

@@ -17,6 +17,7 @@ mod cli;
 mod counts;
 mod error;
 mod io;
+mod lanes;
 mod model;
 mod posterior;
 #[cfg(feature = "python")]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::engine::Engine;
-use super::quality::{GROUPS, POOR_FIT, Quality};
+use super::quality::{POOR_FIT, Quality};
 use super::selection::{PixelMap, is_inside};
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
@@ -127,11 +127,8 @@ impl Analyser {
         mask: Option<&PixelMap>,
         min_photons: f64,
     ) -> Result<Tile> {
-        let bins = self.problem.model.instrument.time.bins;
-        let groups: Vec<[f64; GROUPS]> = (0..counts.len() / bins)
-            .map(|pixel| self.quality.grouping.count(counts, pixel * bins))
-            .collect();
-        let photons: Vec<f64> = groups.iter().map(|groups| groups.iter().sum()).collect();
+        let grouped = self.quality.group(counts);
+        let photons = &grouped.photons;
         let wanted = |&pixel: &usize| {
             photons[pixel] > 0.0 && photons[pixel] >= min_photons && is_inside(mask, first + pixel)
         };
@@ -139,21 +136,17 @@ impl Analyser {
         let mut tile =
             Tile { flags: vec![Flag::NotFitted as u8; photons.len()], ..Tile::default() };
         if !members.is_empty() {
-            let batch = Batch { counts, photons: &photons, members: &members };
+            let batch = Batch { counts, photons, members: &members };
             tile.fits = self.solver.fit(batch)?;
             if let Some(evidence) = &self.evidence {
                 tile.log_bayes_factors = self.log_bayes_factors(evidence, batch, &tile.fits)?;
             }
         }
-        let cases = members
-            .iter()
-            .zip(&tile.fits.pixels)
-            .map(|(&member, fit)| (&groups[member], &fit.centre));
-        tile.p_values = self.quality.p_values(cases);
+        tile.p_values = self.quality.p_values(&grouped, &members, &tile.fits.pixels);
         for ((&member, fit), &p_value) in members.iter().zip(&tile.fits.pixels).zip(&tile.p_values)
         {
             tile.flags[member] = flags(fit, p_value);
         }
-        Ok(Tile { photons, members, ..tile })
+        Ok(Tile { photons: grouped.photons, members, ..tile })
     }
 }

@@ -4,8 +4,7 @@ use super::analyser::Tile;
 use crate::io::result::Values;
 use crate::io::result::write::Field;
 use crate::model::Quantity;
-use crate::posterior::marginal::BINS;
-use crate::posterior::{Detail, Flag, Method, Problem, Summary};
+use crate::posterior::{BINS, Detail, Flag, Method, PixelFit, Problem, Summary};
 
 /// The scales along a marginal's bins, its edges, and the second axis of a joint marginal.
 pub(crate) const MARGINAL_SCALES: [(&str, usize); 3] =
@@ -108,6 +107,7 @@ impl Columns {
 
     pub(crate) fn fill(&self, tile: &Tile) -> Vec<Values> {
         // NaN for the pixels that were not fitted, and `value(position, i)` for the others.
+        #[inline(always)]
         fn spread(tile: &Tile, width: usize, value: impl Fn(usize, usize) -> f32) -> Values {
             let mut values = vec![f32::NAN; tile.photons.len() * width];
             for (position, member) in tile.members.iter().enumerate() {
@@ -117,6 +117,12 @@ impl Columns {
             }
             Values::F32(values)
         }
+        fn of_fits(tile: &Tile, value: impl Fn(&PixelFit) -> f32) -> Values {
+            if tile.members.len() == tile.photons.len() {
+                return Values::F32(tile.fits.pixels.iter().map(value).collect());
+            }
+            spread(tile, 1, |at, _| value(&tile.fits.pixels[at]))
+        }
         let fits = &tile.fits;
         let column = |content: &Content| match *content {
             Content::Photons => Values::F64(tile.photons.clone()),
@@ -124,10 +130,11 @@ impl Columns {
             Content::PValue => spread(tile, 1, |at, _| tile.p_values[at]),
             Content::LogBayesFactor => spread(tile, 1, |at, _| tile.log_bayes_factors[at]),
             Content::Summary(quantity, which) => {
-                spread(tile, 1, |at, _| fits.pixels[at].of(quantity).values()[which])
+                let slot = quantity.slot();
+                of_fits(tile, |fit| fit.summaries[slot].values()[which])
             }
             Content::Convergence(quantity, which) => {
-                spread(tile, 1, |at, _| fits.pixels[at].convergence[quantity.slot()][which])
+                of_fits(tile, |fit| fit.convergence[quantity.slot()][which])
             }
             Content::Edges(quantity) => spread(tile, BINS + 1, |at, edge| {
                 let summary = fits.pixels[at].of(quantity);

@@ -9,6 +9,9 @@ use crate::error::Result;
 use crate::io::source::{Layout, Source};
 use crate::posterior::{Batch, PixelFit, Problem, Solver};
 
+/// Finished tiles that one thread may hold.
+const MOST_HELD: usize = 4;
+
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -26,6 +29,7 @@ pub(crate) fn for_each_tile<T>(
     let reader = Mutex::new((source, 0));
     let (take, failed) = (Mutex::new(take), AtomicBool::new(false));
     let serve = || -> Result<()> {
+        let mut held = Vec::new();
         while !failed.load(Ordering::Relaxed) {
             let mut reader = lock(&reader);
             let tile = reader.1..pixels.min(reader.1 + tile_pixels);
@@ -35,10 +39,15 @@ pub(crate) fn for_each_tile<T>(
             reader.1 = tile.end;
             let counts = reader.0.read(tile.clone())?;
             drop(reader);
-            let outcome = work(counts, tile.start)?;
-            lock(&take)(outcome, tile.start)?;
+            held.push((work(counts, tile.start)?, tile.start));
+            // While another thread writes, this one does better to go on to its next tile.
+            let taker =
+                if held.len() < MOST_HELD { take.try_lock().ok() } else { Some(lock(&take)) };
+            if let Some(mut take) = taker {
+                held.drain(..).try_for_each(|(outcome, first)| take(outcome, first))?;
+            }
         }
-        Ok(())
+        held.into_iter().try_for_each(|(outcome, first)| lock(&take)(outcome, first))
     };
     let serve = || serve().inspect_err(|_| failed.store(true, Ordering::Relaxed));
     std::thread::scope(|scope| {

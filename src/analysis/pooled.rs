@@ -37,8 +37,8 @@ pub(crate) fn write(
             instrument: instrument.clone(),
             prior: calibration.pooled_prior,
         });
-        let groups = quality.grouping.count(&Counts::F64(pooled.to_vec()), 0);
-        p_value = quality.p_values([(&groups, &fit.centre)].into_iter())[0];
+        let grouped = quality.group(&Counts::F64(pooled.to_vec()));
+        p_value = quality.p_values(&grouped, &[0], &[*fit])[0];
         bits = flags(fit, p_value);
         for quantity in calibration.pooled_prior.quantities() {
             let values = fit.of(quantity).values().map(|value| Values::F32(vec![value]));

@@ -8,12 +8,13 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use fearless_simd_macros::simd;
 
-use crate::backend::cpu::lanes::{V, exp, ln, recip, rsqrt, splat};
+use crate::counts::Counts;
+use crate::lanes::{LANES, V, exp, ln, recip, rsqrt, splat};
 use crate::model::{Model, Parameters, Prior};
-use crate::posterior::{Grouping, LANES, Templates};
+use crate::posterior::{Grouping, PixelFit, Templates};
 
 /// The finest grouping.
-pub(crate) const GROUPS: usize = 32;
+const GROUPS: usize = 32;
 
 /// Photons that a merged group must expect.
 const LEAST_EXPECTED: f32 = 2.5;
@@ -31,16 +32,22 @@ const DIRECTIONS: usize = 5;
 
 pub(crate) struct Quality {
     prior: Prior,
-    pub grouping: Grouping<GROUPS>,
+    bins: usize,
+    grouping: Grouping<GROUPS>,
     templates: Templates,
     /// As at the low ends of the lifetimes' ranges, where fixed ones stay.
     start: Lanes,
 }
 
-/// Sixteen histograms.
+/// Consecutive histograms in their groups, sixteen to a block.
+pub(crate) struct Grouped {
+    pub photons: Vec<f64>,
+    blocks: Vec<[[f32; LANES]; GROUPS]>,
+}
+
+/// The fits of sixteen histograms.
 #[derive(Clone, Default)]
 struct Lanes {
-    observed: [[f32; LANES]; GROUPS],
     directions: [[[f32; LANES]; GROUPS]; DIRECTIONS],
     /// The photons that the fit gives to the first three directions.
     photons: [[f32; LANES]; 3],
@@ -69,7 +76,14 @@ fn chi_squared_tail<S: Simd>(simd: S, x: V<S>, freedom: V<S>) -> V<S> {
     let (half, odd) = ((x * 0.5).max(0.0).min(80.0), (freedom * 0.5).fract().simd_gt(0.25));
     let root = half.sqrt();
     let decay = exp(half * -0.5) * exp(half * -0.5);
-    let mut sum = odd.select(V::from_fn(simd, |lane| libm::erfcf(root[lane])), splat(simd, 0.0));
+    // Abramowitz and Stegun's 7.1.26 for erfc, within 1.5×10⁻⁷.
+    let t = recip(root.mul_add(0.327_591_1, 1.0));
+    let series = t
+        .mul_add(1.061_405_4, -1.453_152)
+        .mul_add(t, 1.421_413_8)
+        .mul_add(t, -0.284_496_72)
+        .mul_add(t, 0.254_829_6);
+    let mut sum = odd.select(series * t * decay, splat(simd, 0.0));
     let mut term = odd.select(decay * root * std::f32::consts::FRAC_2_SQRT_PI, decay);
     let mut order = odd.select(splat(simd, 1.5), splat(simd, 1.0));
     for _ in 0..GROUPS / 2 {
@@ -79,12 +93,12 @@ fn chi_squared_tail<S: Simd>(simd: S, x: V<S>, freedom: V<S>) -> V<S> {
     sum.min(1.0)
 }
 
-/// The p-values, of the first `groups` groups and the first `N` directions where they are `free`.
+/// The p-values, with the first `N` directions where they are `free`.
 #[simd]
 fn test<S: Simd, const N: usize>(
     simd: S,
     lanes: &Lanes,
-    groups: usize,
+    observed: &[[f32; LANES]],
     free: [bool; DIRECTIONS],
 ) -> [f32; LANES] {
     let (zero, one) = (splat(simd, 0.0), splat(simd, 1.0));
@@ -97,20 +111,17 @@ fn test<S: Simd, const N: usize>(
         (photons[0] + photons[1] + photons[2], zero, zero, [zero; N]);
     let (mut freedom, mut statistic, mut scores, mut gram) =
         (zero, zero, [zero; N], [[zero; N]; N]);
-    for group in 0..groups {
+    for (group, counts) in observed.iter().enumerate() {
         let mut expected = zero;
         for j in 0..N {
             let direction = V::load_array(simd, lanes.directions[j][group]);
             expected = if j < 3 { direction.mul_add(photons[j % 3], expected) } else { expected };
             slopes[j] += direction * f32::from(free[j]);
         }
-        (count, mean, left) = (
-            count + V::load_array(simd, lanes.observed[group]),
-            mean + expected.max(1e-12),
-            left - expected,
-        );
+        (count, mean, left) =
+            (count + V::load_array_ref(simd, counts), mean + expected.max(1e-12), left - expected);
         let full = mean.simd_ge(LEAST_EXPECTED) & left.simd_ge(0.6 * LEAST_EXPECTED);
-        let closes = if group + 1 == groups { one } else { full.select(one, zero) };
+        let closes = if group + 1 == observed.len() { one } else { full.select(one, zero) };
 
         let (inverse, per_sd) = (recip(mean), rsqrt(mean));
         let ratio = count * inverse;
@@ -172,13 +183,38 @@ impl Quality {
             lanes.fill(instrument.efficiency[group.clone()].iter().sum::<f64>() as f32);
         }
         (0..2 * LANES).for_each(|i| start.set_lifetime(&templates, i / 2, i % 2, f64::MIN));
-        Self { prior, grouping, templates, start }
+        Self { prior, bins: instrument.time.bins, grouping, templates, start }
     }
 
-    /// The p-value of each histogram's groups under its fit; NaN if it has too few photons to test.
-    pub(crate) fn p_values<'a>(
+    pub(crate) fn group(&self, counts: &Counts) -> Grouped {
+        let pixels = counts.len() / self.bins;
+        let blocks = pixels.div_ceil(LANES);
+        let mut grouped = Grouped {
+            photons: Vec::with_capacity(blocks * LANES),
+            blocks: vec![Default::default(); blocks],
+        };
+        for (first, block) in (0..).step_by(LANES).zip(&mut grouped.blocks) {
+            let starts = std::array::from_fn(|lane| (first + lane).min(pixels - 1) * self.bins);
+            let mut photons = [0.0; LANES];
+            for (narrow, counts) in block.iter_mut().zip(&self.grouping.count(counts, &starts)) {
+                for lane in 0..LANES {
+                    (narrow[lane], photons[lane]) =
+                        (counts[lane] as f32, photons[lane] + counts[lane]);
+                }
+            }
+            grouped.photons.extend(photons);
+        }
+        grouped.photons.truncate(pixels);
+        grouped
+    }
+
+    /// The p-values of some of the histograms, in ascending order, under their fits.
+    /// NaN for one that has too few photons to test.
+    pub(crate) fn p_values(
         &self,
-        cases: impl Iterator<Item = (&'a [f64; GROUPS], &'a Parameters)>,
+        grouped: &Grouped,
+        members: &[usize],
+        fits: &[PixelFit],
     ) -> Vec<f32> {
         let (prior, groups) = (&self.prior, self.grouping.groups.len());
         let free = [
@@ -188,9 +224,12 @@ impl Quality {
             prior.short().is_free(),
             prior.tau_long_ns.is_free(),
         ];
-        let (mut lanes, mut p_values) = (self.start.clone(), Vec::new());
-        for cases in cases.collect::<Vec<_>>().chunks(LANES) {
-            for (lane, (observed, at)) in cases.iter().enumerate() {
+        let (mut lanes, mut p_values) = (self.start.clone(), Vec::with_capacity(members.len()));
+        for members in members.chunk_by(|a, b| a / LANES == b / LANES) {
+            for (&member, PixelFit { centre: at, .. }) in
+                members.iter().zip(&fits[p_values.len()..])
+            {
+                let lane = member % LANES;
                 for (component, tau_ns) in [at.tau_short_ns, at.tau_long_ns]
                     .into_iter()
                     .enumerate()
@@ -198,28 +237,24 @@ impl Quality {
                 {
                     lanes.set_lifetime(&self.templates, lane, component, tau_ns.ln());
                 }
-                lanes
-                    .observed
-                    .iter_mut()
-                    .zip(*observed)
-                    .for_each(|(lanes, &count)| lanes[lane] = count as f32);
                 let shares = [
                     at.f_short * lanes.detected[0][lane],
                     at.f_long * lanes.detected[1][lane],
                     at.f_background,
                 ];
-                let scale = observed.iter().sum::<f64>() / shares.iter().sum::<f64>();
+                let scale = grouped.photons[member] / shares.iter().sum::<f64>();
                 lanes
                     .photons
                     .iter_mut()
                     .zip(shares)
                     .for_each(|(lanes, share)| lanes[lane] = (share * scale) as f32);
             }
+            let observed = &grouped.blocks[members[0] / LANES][..groups];
             let tested = dispatch!(Level::new(), simd => match prior.free_lifetimes() {
-                0 => test::<_, 3>(simd, &lanes, groups, free),
-                _ => test::<_, DIRECTIONS>(simd, &lanes, groups, free),
+                0 => test::<_, 3>(simd, &lanes, observed, free),
+                _ => test::<_, DIRECTIONS>(simd, &lanes, observed, free),
             });
-            p_values.extend(&tested[..cases.len()]);
+            p_values.extend(members.iter().map(|member| tested[member % LANES]));
         }
         p_values
     }

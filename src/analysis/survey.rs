@@ -2,6 +2,9 @@
 
 use std::ops::AddAssign;
 
+use fearless_simd::{Level, Simd, dispatch};
+use fearless_simd_macros::simd;
+
 use super::Progress;
 use super::input::Input;
 use super::selection::is_inside;
@@ -24,7 +27,9 @@ pub(crate) struct Survey {
 }
 
 /// Adds up consecutive histograms, in a type `S` that holds the sum of 65536 of them.
-fn pool<T: Copy, S: Copy + Default + AddAssign + From<T> + Into<f64>>(
+#[simd]
+fn pool<L: Simd, T: Copy, S: Copy + Default + AddAssign + From<T> + Into<f64>>(
+    _: L,
     histograms: &[T],
     bins: usize,
 ) -> Vec<f64> {
@@ -70,12 +75,12 @@ impl Survey {
                 let range = first * bins..(first + run.len()) * bins;
                 first += run.len();
                 let Some(label) = run[0] else { continue };
-                let sums = match &counts {
-                    Counts::U8(values) => pool::<_, u32>(&values[range], bins),
-                    Counts::U16(values) => pool::<_, u32>(&values[range], bins),
-                    Counts::U32(values) => pool::<_, f64>(&values[range], bins),
-                    Counts::F64(values) => pool::<_, f64>(&values[range], bins),
-                };
+                let sums = dispatch!(Level::new(), simd => match &counts {
+                    Counts::U8(values) => pool::<_, _, u32>(simd, &values[range], bins),
+                    Counts::U16(values) => pool::<_, _, u32>(simd, &values[range], bins),
+                    Counts::U32(values) => pool::<_, _, f64>(simd, &values[range], bins),
+                    Counts::F64(values) => pool::<_, _, f64>(simd, &values[range], bins),
+                });
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)
                 };

@@ -1,7 +1,9 @@
 //! An output file that appears under its name only when complete.
 
 use std::fs::{self, OpenOptions};
+use std::io;
 use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
 
 use tempfile::TempPath;
 
@@ -16,6 +18,8 @@ pub(crate) struct PendingFile {
     target: PathBuf,
     temporary: TempPath,
     force: bool,
+    /// A thread that is sending what has been written to the disk.
+    saving: Option<JoinHandle<io::Result<()>>>,
 }
 
 impl PendingFile {
@@ -36,7 +40,7 @@ impl PendingFile {
         }
         match path.symlink_metadata() {
             Ok(_) if !force => return Err(exists(path)),
-            Err(error) if error.kind() == std::io::ErrorKind::InvalidFilename => {
+            Err(error) if error.kind() == io::ErrorKind::InvalidFilename => {
                 return refuse("the name of the output is too long or not valid");
             }
             _ => {}
@@ -61,7 +65,7 @@ impl PendingFile {
                 )
             })?
             .into_temp_path();
-        Ok(Self { path: path.to_owned(), target, temporary, force })
+        Ok(Self { path: path.to_owned(), target, temporary, force, saving: None })
     }
 
     /// The destination, for messages.
@@ -74,15 +78,21 @@ impl PendingFile {
         &self.temporary
     }
 
+    /// Starts to send what has been written to the disk, so that [`Self::commit`] has little to wait for.
+    pub(crate) fn start_saving(&mut self) {
+        // The system reports a failure to one caller only, so it is kept for `commit`.
+        let earlier = self.saving.take_if(|thread| thread.is_finished()).map_or(Ok(()), join);
+        if self.saving.is_none() {
+            let path = self.temporary.to_path_buf();
+            self.saving = Some(std::thread::spawn(move || earlier.and_then(|()| sync(&path))));
+        }
+    }
+
     /// Gives the file its name. Whatever wrote to it must have closed it.
     pub(crate) fn commit(self) -> Result<()> {
         let fail =
-            |error: std::io::Error| Error::file(&self.path, format!("cannot be written: {error}"));
-        OpenOptions::new()
-            .write(true)
-            .open(&self.temporary)
-            .and_then(|file| file.sync_all())
-            .map_err(fail)?;
+            |error: io::Error| Error::file(&self.path, format!("cannot be written: {error}"));
+        self.saving.map_or(Ok(()), join).and_then(|()| sync(&self.temporary)).map_err(fail)?;
         // Another run may have finished meanwhile.
         if !self.force && self.target.symlink_metadata().is_ok() {
             return Err(exists(&self.path));
@@ -92,6 +102,14 @@ impl PendingFile {
         let _ = fs::File::open(folder_of(&self.target)).and_then(|folder| folder.sync_all());
         Ok(())
     }
+}
+
+fn sync(path: &Path) -> io::Result<()> {
+    OpenOptions::new().write(true).open(path)?.sync_all()
+}
+
+fn join(thread: JoinHandle<io::Result<()>>) -> io::Result<()> {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 fn exists(path: &Path) -> Error {

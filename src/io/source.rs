@@ -79,9 +79,9 @@ impl Layout {
         (self.axes, self.shape) = axes.into_iter().filter(|&(_, length)| length != 1).unzip();
     }
 
-    /// Ranges that cover all pixels, each of a few megabytes.
+    /// Ranges that cover all pixels, each small enough to stay in the cache.
     pub(crate) fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (pixels, step) = (self.pixels(), ((1 << 21) / self.bins.max(1)).max(1));
+        let (pixels, step) = (self.pixels(), ((1 << 18) / self.bins.max(1)).max(1));
         (0..pixels).step_by(step).map(move |start| start..pixels.min(start + step))
     }
 }

@@ -52,6 +52,11 @@ impl Instrument {
         }
     }
 
+    /// Whether every bin of the window has the same efficiency, so that all components are detected alike.
+    pub(crate) fn is_even(&self) -> bool {
+        self.efficiency.iter().all(|share| (share * self.window.len() as f64 - 1.0).abs() < 1e-9)
+    }
+
     pub(crate) fn component(&self, tau_ns: f64) -> Component {
         let values = template(&self.time, &self.irf, tau_ns);
         let seen = values[self.window.clone()].iter().sum::<f64>().max(1e-280);

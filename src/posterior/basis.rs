@@ -26,6 +26,8 @@ const MISFIT: f64 = 0.03;
 pub(crate) struct Basis {
     pub pivots: Vec<usize>,
     pub weights: Vec<Vec<f64>>,
+    /// How far apart in `log τ` templates may be, if they are interpolated linearly.
+    pub log_step: f64,
 }
 
 /// Detected fractions (short, long, background) and `log τ` (short, long).
@@ -225,7 +227,9 @@ impl Basis {
                 (photons * bias).powi(2) + spread * variance <= TOLERANCE * TOLERANCE
             };
             if bias.iter().zip(&variance).all(passes) {
-                return Some(Self { pivots, weights });
+                // A chord is off by about step²/4 of the template, which leaves a fifth of the tolerance.
+                let log_step = (0.8 * TOLERANCE / spread.sqrt()).sqrt();
+                return Some(Self { pivots, weights, log_step });
             }
         }
         None

@@ -2,8 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::marginal::BINS;
-use super::{Detail, Problem};
+use super::{BINS, Detail, Problem};
 use crate::model::{Parameters, Quantity, SLOTS};
 
 /// The bits of a result's `flags`.
@@ -55,8 +54,8 @@ impl Summary {
     pub(crate) const NAMES: [&str; 5] = ["mean", "mode", "sd", "lower", "upper"];
 
     /// In the order of [`Self::NAMES`].
-    pub(crate) fn values(&self) -> [f32; 5] {
-        [self.mean, self.mode, self.sd, self.lower, self.upper]
+    pub(crate) fn values(&self) -> &[f32; 5] {
+        bytemuck::from_bytes(&bytemuck::bytes_of(self)[..size_of::<[f32; 5]>()])
     }
 }
 
@@ -83,10 +82,17 @@ impl PixelFit {
 
     /// The largest of its summaries' errors; infinite if anything is not a number.
     pub(crate) fn error(&self) -> f32 {
-        let sound = |s: &Summary| (s.error + s.mean + s.sd + s.lower + s.upper).is_finite();
-        (self.summaries.iter())
-            .map(|summary| if sound(summary) { summary.error } else { f32::INFINITY })
-            .fold(0.0, f32::max)
+        let (mut sums, mut largest) = ([0.0; 8], 0.0);
+        for summary in &self.summaries {
+            let numbers = &bytemuck::cast_ref::<_, [f32; 9]>(summary)[..8];
+            sums.iter_mut().zip(numbers).for_each(|(sum, number)| *sum += number);
+            largest = if summary.error > largest { summary.error } else { largest };
+        }
+        if sums.iter().fold(true, |sound, sum| sound & sum.is_finite()) {
+            largest
+        } else {
+            f32::INFINITY
+        }
     }
 
     pub(crate) fn is_resolved(&self) -> bool {

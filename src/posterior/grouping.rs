@@ -2,7 +2,12 @@
 
 use std::ops::Range;
 
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, i32x16};
+use fearless_simd_macros::simd;
+
 use crate::counts::Counts;
+use crate::lanes::{LANES, V, splat, transpose};
 
 /// Up to `N` groups of the used bins.
 pub(crate) struct Grouping<const N: usize> {
@@ -26,7 +31,7 @@ impl<const N: usize> Grouping<N> {
             }
             match stretches.last_mut() {
                 Some((stretch, _))
-                    if place == here && stretch.end == bin && stretch.len() < 1 << 16 =>
+                    if place == here && stretch.end == bin && stretch.len() < 1 << 15 =>
                 {
                     stretch.end += 1
                 }
@@ -37,21 +42,22 @@ impl<const N: usize> Grouping<N> {
         Self { groups, stretches }
     }
 
-    /// The photons in each group, of the histogram that starts at `first_bin`.
-    pub(crate) fn count(&self, counts: &Counts, first_bin: usize) -> [f64; N] {
-        let mut groups = [0.0; N];
+    /// The photons in each group, of the sixteen histograms whose first bins are at `starts`.
+    pub(crate) fn count(&self, counts: &Counts, starts: &[usize; LANES]) -> [[f64; LANES]; N] {
+        let (mut groups, stretches) = ([[0.0; LANES]; N], &self.stretches);
         let mut add = |sum: &dyn Fn(Range<usize>) -> f64| {
-            for (bins, group) in &self.stretches {
-                groups[*group] += sum(first_bin + bins.start..first_bin + bins.end);
+            for (lane, start) in starts.iter().enumerate() {
+                for (bins, group) in stretches {
+                    groups[*group][lane] += sum(start + bins.start..start + bins.end);
+                }
             }
         };
-        // No stretch is so long that these sums overflow.
         match counts {
             Counts::U8(values) => {
-                add(&|bins| values[bins].iter().map(|&count| u32::from(count)).sum::<u32>().into())
+                dispatch!(Level::new(), simd => add_narrow(simd, stretches, values, starts, &mut groups))
             }
             Counts::U16(values) => {
-                add(&|bins| values[bins].iter().map(|&count| u32::from(count)).sum::<u32>().into())
+                dispatch!(Level::new(), simd => add_narrow(simd, stretches, values, starts, &mut groups))
             }
             Counts::U32(values) => {
                 add(&|bins| values[bins].iter().map(|&count| u64::from(count)).sum::<u64>() as f64)
@@ -59,5 +65,96 @@ impl<const N: usize> Grouping<N> {
             Counts::F64(values) => add(&|bins| values[bins].iter().sum()),
         }
         groups
+    }
+}
+
+/// The bits of a histogram's last few counts, and zeros.
+#[inline(never)]
+fn padded<T: Copy + Into<i32>>(counts: &[T]) -> [f32; LANES] {
+    std::array::from_fn(|bin| bytemuck::cast(counts.get(bin).map_or(0, |&count| count.into())))
+}
+
+/// Keeps a running sum of each histogram in a lane. It may wrap around, but not within a stretch.
+#[simd]
+fn add_narrow<S: Simd, T: Copy + Into<i32>>(
+    simd: S,
+    stretches: &[(Range<usize>, usize)],
+    values: &[T],
+    starts: &[usize; LANES],
+    groups: &mut [[f64; LANES]],
+) {
+    let (zero, length) = (i32x16::splat(simd, 0), stretches.last().map_or(0, |(bins, _)| bins.end));
+    let mut histograms = [values; LANES];
+    for (histogram, &start) in histograms.iter_mut().zip(starts) {
+        *histogram = &values[start..][..length];
+    }
+    // The sums up to each of the sixteen bins before `read`, and up to `read`.
+    let (mut sums, mut read) = ([zero; LANES + 1], 0);
+    for (bins, group) in stretches {
+        let mut ends = [zero; 2];
+        for (sum, end) in ends.iter_mut().zip([bins.start, bins.end]) {
+            while read < end {
+                let mut rows = [splat(simd, 0.0); LANES];
+                if read + LANES <= length {
+                    for (row, histogram) in rows.iter_mut().zip(histograms) {
+                        let counts = &histogram[read..read + LANES];
+                        *row = i32x16::from_fn(simd, |bin| counts[bin].into()).bitcast();
+                    }
+                } else {
+                    for (row, histogram) in rows.iter_mut().zip(histograms) {
+                        *row = V::load_array(simd, padded(&histogram[read..]));
+                    }
+                }
+                sums[0] = sums[LANES];
+                for (bin, counts) in transpose(&rows).into_iter().enumerate() {
+                    sums[bin + 1] = sums[bin] + counts.bitcast::<i32x16<S>>();
+                }
+                read += LANES;
+            }
+            *sum = sums[end + LANES - read];
+        }
+        for (sum, count) in groups[*group].iter_mut().zip(*(ends[1] - ends[0])) {
+            *sum += f64::from(count);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(64))]
+
+        #[test]
+        fn every_type_gives_the_sums(excluded in prop::collection::vec(any::<bool>(), 1..70), seed: u16) {
+            let bins = excluded.len() + 1;
+            let used: Vec<usize> = (0..bins).filter(|&bin| excluded.get(bin) != Some(&true)).collect();
+            let grouping = Grouping::<4>::new(&used, std::iter::repeat((used.len() as f64).recip()));
+            let values: Vec<u8> = (0..LANES * bins).map(|i| (i * i + usize::from(seed) * i) as u8).collect();
+            let starts = std::array::from_fn(|lane| (LANES - 1 - lane) * bins);
+            let want: [[f64; LANES]; 4] = std::array::from_fn(|group| {
+                let bins = &used[grouping.groups.get(group).cloned().unwrap_or(0..0)];
+                starts.map(|start| bins.iter().map(|bin| f64::from(values[start + bin])).sum())
+            });
+            for counts in [
+                Counts::U16(values.iter().map(|&count| count.into()).collect()),
+                Counts::U32(values.iter().map(|&count| count.into()).collect()),
+                Counts::F64(values.iter().map(|&count| count.into()).collect()),
+                Counts::U8(values),
+            ] {
+                prop_assert_eq!(grouping.count(&counts, &starts), want);
+            }
+        }
+    }
+
+    #[test]
+    fn the_longest_and_fullest_histogram_does_not_overflow() {
+        let used = Vec::from_iter(0..200_000);
+        let grouping = Grouping::<1>::new(&used, std::iter::repeat(5e-6));
+        let groups = grouping.count(&Counts::U16(vec![u16::MAX; used.len()]), &[0; LANES]);
+        assert_eq!(groups, [[200_000.0 * 65_535.0; LANES]]);
     }
 }

@@ -1,12 +1,12 @@
 //! From a quantity's moments and histogram to its summaries. `shaders/marginal.wgsl` is the twin.
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
+use fearless_simd::prelude::*;
+use fearless_simd::u32x16;
+use fearless_simd_macros::simd;
 
-use super::{Method, Problem, Summary};
-use crate::model::Quantity;
-
-/// Bins of a marginal.
-pub(crate) const BINS: usize = 64;
+use super::{BINS, Scale, Summary};
+use crate::lanes::{LANES, V, recip, splat, transpose};
 
 /// The farthest that the smoothing kernel reaches, in bins.
 pub(crate) const MAX_RADIUS: usize = 16;
@@ -20,203 +20,264 @@ const CUT_DENSITY: f32 = 0.2;
 const DOUBTFUL_ENDS: f32 = 0.21;
 const DOUBTFUL_VARIANCE: f32 = 0.1;
 
-/// What a marginal's bins depend on, besides its mean and standard deviation.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
-pub(crate) struct Scale {
-    /// The values that the prior allows.
-    pub low: f32,
-    pub high: f32,
-    /// The spacing of its values on a uniform grid, else 0.
-    pub step: f32,
-    /// The probability beyond each end of the interval.
-    pub tail: f32,
-    /// How many standard deviations the bins span on each side of the mean.
-    pub reach: f32,
-    /// On a uniform grid, the effective number of points below which it is too coarse, else 0.
-    pub least_points: f32,
-    pub slot: u32,
-    /// What the error estimate is multiplied by.
-    pub caution: f32,
-}
-
-/// The sums that say how far to trust the summaries. Weights `w` sum to 1, and `z` is the distance
-/// from the mean in standard deviations.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Scatter {
-    /// `Σ w²`, the reciprocal of the effective number of points.
+/// One quantity of one histogram, before it is summarised.
+#[derive(Clone, Copy, Debug, Zeroable)]
+pub(crate) struct Marginal {
+    /// The probability in each bin.
+    pub mass: [f32; BINS],
+    /// From [`Scale::frame`].
+    pub summary: Summary,
+    /// `Σ w²` over weights that sum to 1: the reciprocal of the effective number of points.
     pub squares: f32,
-    /// `Σ w²(z² − 1)²`
+    /// `Σ w²(z² − 1)²`, where `z` is the distance from the mean in standard deviations.
     pub kurtosis: f32,
 }
 
-impl Scale {
-    pub(crate) fn new(problem: &Problem, quantity: Quantity) -> Self {
-        let support = problem.model.prior.support(quantity);
-        let tail = (1.0 - problem.interval) / 2.0;
-        let (step, least_points) = match &problem.method {
-            Method::Uniform(grid) => {
-                (grid.steps[quantity.slot()], 4f32.powi(grid.sizes.len() as i32))
-            }
-            _ => (0.0, 0.0),
-        };
+impl Default for Marginal {
+    #[inline(always)]
+    fn default() -> Self {
+        Self::zeroed()
+    }
+}
+
+/// Sixteen marginals of one quantity, one in each lane.
+pub(crate) struct Marginals<'a, S: Simd> {
+    scale: &'a Scale,
+    /// The probabilities, with room on either side to mirror them in.
+    padded: [V<S>; BINS + 2 * MAX_RADIUS],
+    pub mean: V<S>,
+    pub sd: V<S>,
+    pub left: V<S>,
+    pub bin_width: V<S>,
+    /// As in [`Marginal`].
+    pub squares: V<S>,
+    pub kurtosis: V<S>,
+}
+
+/// What [`finish`] adds to the frames of sixteen marginals.
+pub(crate) struct Finished {
+    mode: [f32; LANES],
+    ends: [[f32; LANES]; 2],
+    error: [f32; LANES],
+    cut: [u32; LANES],
+}
+
+impl<'a, S: Simd> Marginals<'a, S> {
+    #[inline(always)]
+    pub(crate) fn new(simd: S, scale: &'a Scale) -> Self {
+        let zero = splat(simd, 0.0);
         Self {
-            low: support.low as f32,
-            high: support.high as f32,
-            step,
-            tail: tail as f32,
-            // Cantelli's inequality bounds how far from the mean a quantile can be.
-            reach: (1.0 / tail - 1.0).sqrt().clamp(5.0, 12.0) as f32,
-            least_points,
-            slot: quantity.slot() as u32,
-            // A lattice gains more on random points in two dimensions than in three or four.
-            caution: if problem.model.prior.free_lifetimes() == 0 { 0.71 } else { 1.0 },
+            scale,
+            padded: [zero; _],
+            mean: zero,
+            sd: zero,
+            left: zero,
+            bin_width: zero,
+            squares: zero,
+            kurtosis: zero,
         }
     }
 
-    /// A summary with its moments and its bins set.
-    pub(crate) fn frame(&self, mean: f32, sd: f32) -> Summary {
-        let reach = (self.reach * sd).max(4e-6 * mean.abs()).max(1e-18);
-        let (mut left, right) = ((mean - reach).max(self.low), (mean + reach).min(self.high));
-        let mut bin_width = ((right - left) / BINS as f32).max(1e-20);
-        if self.step > 0.0 {
-            // Every bin holds the same number of the grid's nodes.
-            left = self.low + (((left - self.low) / self.step).floor() - 0.5) * self.step;
-            bin_width = ((right - left) / self.step / BINS as f32 + 0.01).ceil() * self.step;
+    /// Lays the bins around the moments.
+    #[inline(always)]
+    pub(crate) fn frame(&mut self) {
+        (self.left, self.bin_width) = self.scale.frames(self.mean, self.sd);
+    }
+
+    /// Sets the probabilities of sixteen bins from `first` on, given a row of them for each lane.
+    #[inline(always)]
+    pub(crate) fn set_mass(&mut self, first: usize, rows: &[V<S>; LANES]) {
+        self.padded[MAX_RADIUS + first..][..LANES].copy_from_slice(&transpose(rows));
+    }
+
+    #[inline(always)]
+    pub(crate) fn gather(&mut self, marginals: [&Marginal; LANES]) {
+        let simd = self.mean.simd;
+        for (lane, Marginal { summary, squares, kurtosis, .. }) in marginals.into_iter().enumerate()
+        {
+            (self.mean[lane], self.sd[lane]) = (summary.mean, summary.sd);
+            (self.left[lane], self.bin_width[lane]) = (summary.left, summary.bin_width);
+            (self.squares[lane], self.kurtosis[lane]) = (*squares, *kurtosis);
         }
-        Summary { mean, sd, left, bin_width, ..Summary::default() }
+        for first in (0..BINS).step_by(LANES) {
+            let mut rows = [splat(simd, 0.0); LANES];
+            for (row, marginal) in rows.iter_mut().zip(marginals) {
+                *row = V::from_slice(simd, &marginal.mass[first..][..LANES]);
+            }
+            self.set_mass(first, &rows);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn summary(&self, finished: &Finished, lane: usize) -> Summary {
+        let lane = lane % LANES;
+        Summary {
+            mean: self.mean[lane],
+            mode: finished.mode[lane],
+            sd: self.sd[lane],
+            lower: finished.ends[0][lane],
+            upper: finished.ends[1][lane],
+            left: self.left[lane],
+            bin_width: self.bin_width[lane],
+            error: finished.error[lane],
+            cut: finished.cut[lane],
+        }
+    }
+
+    #[inline(always)]
+    fn mass(&self) -> &[V<S>] {
+        &self.padded[MAX_RADIUS..][..BINS]
     }
 
     /// Where the bins' `edge`-th edge lies, kept within the prior's range.
     #[inline(always)]
-    fn edge(&self, summary: &Summary, edge: usize) -> f32 {
-        (summary.left + edge as f32 * summary.bin_width).max(self.low).min(self.high)
+    fn edge(&self, edge: V<S>) -> V<S> {
+        edge.mul_add(self.bin_width, self.left).max(self.scale.low).min(self.scale.high)
     }
 
-    /// The value with probability `level` below it, given the probability below each bin's right edge.
     #[inline(always)]
-    fn quantile(
-        &self,
-        summary: &Summary,
-        mass: &[f32; BINS],
-        below: &[f32; BINS],
-        level: f32,
-    ) -> f32 {
-        let bin = (below.iter().map(|&below| u32::from(below < level)).sum::<u32>() as usize)
-            .min(BINS - 1);
-        let (left, right) = (self.edge(summary, bin), self.edge(summary, bin + 1));
-        right - (right - left) * ((below[bin] - level) / mass[bin].max(1e-30)).clamp(0.0, 1.0)
+    fn is_near(&self, edge: V<S>, end: f32) -> <V<S> as SimdBase<S>>::Mask {
+        (self.edge(edge) - end).abs().simd_lt(self.bin_width * 0.01)
+    }
+
+    /// The values with these probabilities below them, or above them if `FROM_TOP`. They ascend.
+    #[inline(always)]
+    fn quantiles<const FROM_TOP: bool>(&self, tails: [V<S>; 3]) -> [V<S>; 3] {
+        let zero = splat(self.sd.simd, 0.0);
+        // For each tail: the bin in which it ends, the probability before that, and the bin's own.
+        let (mut found, mut passed) = ([[zero; 3]; 3], zero);
+        for step in 0..BINS {
+            let bin = if FROM_TOP { BINS - 1 - step } else { step };
+            let here = [splat(zero.simd, bin as f32), passed, self.mass()[bin]];
+            for (found, &tail) in found.iter_mut().zip(&tails) {
+                for (found, here) in found.iter_mut().zip(here) {
+                    *found = passed.simd_lt(tail).select(here, *found);
+                }
+            }
+            passed += here[2];
+            if step % 8 == 7 && passed.simd_ge(tails[2]).all_true() {
+                break;
+            }
+        }
+        let mut values = tails;
+        for (value, [bin, before, mass]) in values.iter_mut().zip(found) {
+            let along = ((*value - before) / mass.max(1e-30)).min(1.0);
+            let (left, right) = (self.edge(bin), self.edge(bin + 1.0));
+            *value = (right - left).mul_add(if FROM_TOP { -along + 1.0 } else { along }, left);
+        }
+        values
     }
 
     /// The density up to a factor: smoothed, and mirrored at the ends, unless the grid is uniform.
     #[inline(always)]
-    fn density(&self, summary: &Summary, mass: &[f32; BINS], scatter: Scatter) -> [f32; BINS] {
-        let mut density = [0.0; BINS];
-        if self.step > 0.0 {
+    fn density(&self) -> [V<S>; BINS] {
+        let (simd, step) = (self.sd.simd, self.scale.step);
+        let mut density = [self.sd; BINS];
+        if step > 0.0 {
             for (bin, density) in density.iter_mut().enumerate() {
-                let width = self.edge(summary, bin + 1) - self.edge(summary, bin);
-                *density = mass[bin] / width.max(0.25 * self.step);
+                let edge = splat(simd, bin as f32);
+                let width = self.edge(edge + 1.0) - self.edge(edge);
+                *density = self.mass()[bin] / width.max(0.25 * step);
             }
             return density;
         }
-        let mut padded = [0.0; BINS + 2 * MAX_RADIUS];
-        padded[MAX_RADIUS..][..BINS].copy_from_slice(mass);
-        for i in 0..MAX_RADIUS {
-            padded[MAX_RADIUS - 1 - i] = mass[i];
-            padded[MAX_RADIUS + BINS + i] = mass[BINS - 1 - i];
-        }
         // A triweight kernel, whose standard deviation is a third of its radius.
-        let bandwidth = 1.1 * summary.sd * scatter.squares.sqrt().sqrt();
-        let radius = (3.0 * bandwidth / summary.bin_width).clamp(1.0, MAX_RADIUS as f32);
-        let (taps, scale) = (radius as usize, (radius * radius).recip());
-        for offset in MAX_RADIUS - taps..=MAX_RADIUS + taps {
-            let distance = offset as f32 - MAX_RADIUS as f32;
-            let weight = 1.0 - distance * distance * scale;
-            let weight = weight * weight * weight;
-            for (density, mass) in density.iter_mut().zip(&padded[offset..][..BINS]) {
-                *density += weight * mass;
+        let bandwidth = self.sd * self.squares.sqrt().sqrt() * 1.1;
+        let radius = (bandwidth * 3.0 / self.bin_width).max_precise(1.0).min(MAX_RADIUS as f32);
+        let (taps, scale) = (radius.reduce_max() as usize, recip(radius * radius));
+        let mut weights = [radius; MAX_RADIUS];
+        for (distance, weight) in (1..=taps).zip(&mut weights) {
+            let height = scale.mul_add(-((distance * distance) as f32), 1.0).max(0.0);
+            *weight = height * height * height;
+        }
+        for (part, density) in density.as_chunks_mut::<8>().0.iter_mut().enumerate() {
+            let around = &self.padded[8 * part..][..8 + 2 * MAX_RADIUS];
+            let mut sums = [radius; 8];
+            sums.copy_from_slice(&around[MAX_RADIUS..][..8]);
+            for (distance, weight) in (1..=taps.min(MAX_RADIUS)).zip(&weights) {
+                for (bin, sum) in (MAX_RADIUS..).zip(&mut sums) {
+                    *sum = weight.mul_add(around[bin - distance] + around[bin + distance], *sum);
+                }
             }
+            *density = sums;
         }
         density
     }
 
-    /// Completes a framed summary from the probability in each of its bins.
+    /// The mode, and the bits of [`Summary::cut`].
     #[inline(always)]
-    pub(crate) fn finish(&self, summary: &mut Summary, mass: &[f32; BINS], scatter: Scatter) {
-        // The quantile of a tail is the average over three tails around it, which evens out the steps
-        // of the few points there. They lie as far apart as random points would leave the tail in doubt,
-        // and in even ratios, so an exponential tail is left as it is.
-        let doubt = (scatter.squares / self.tail).sqrt();
-        let apart = (1.2 * doubt).min(1.0);
-        let ratio = 1.0 + apart * (1.0 + apart / 2.0);
-        let tails = [self.tail / ratio, self.tail, (self.tail * ratio).min(0.99)];
-        let mut below = *mass;
-        // In two levels, so that no chain of additions is longer than eight.
-        let (rows, mut passed) = (below.as_chunks_mut::<8>().0, 0.0);
-        for row in rows {
-            for bin in 1..8 {
-                row[bin] += row[bin - 1];
-            }
-            *row = row.map(|sum| sum + passed);
-            passed = row[7];
+    fn peak(&self) -> (V<S>, V<S>) {
+        let (density, &Scale { low, high, step, .. }) = (self.density(), self.scale);
+        let zero = splat(self.sd.simd, 0.0);
+        let last = ((-self.left + high) / self.bin_width - 0.01)
+            .max_precise(0.0)
+            .min((BINS - 1) as f32)
+            .floor();
+        let (mut peak, mut highest, mut before, mut after, mut at_last) =
+            (zero, zero, zero, zero, zero);
+        for (bin, &here) in density.iter().enumerate() {
+            let higher = here.simd_ge(highest);
+            peak = higher.select(splat(zero.simd, bin as f32), peak);
+            before = higher.select(density[bin.saturating_sub(1)], before);
+            after = higher.select(density[(bin + 1).min(BINS - 1)], after);
+            highest = highest.max(here);
+            at_last = last.simd_eq(bin as f32).select(here, at_last);
         }
-        let (mut lower, mut upper) = ([0.0; 3], [0.0; 3]);
-        for (i, tail) in tails.into_iter().enumerate() {
-            lower[i] = self.quantile(summary, mass, &below, tail);
-            upper[i] = self.quantile(summary, mass, &below, below[BINS - 1] - tail);
-        }
-        [summary.lower, summary.upper] =
-            [lower, upper].map(|[a, b, c]| b + ((a - b) + (c - b)) / 3.0);
+        let (before, after) = (highest - before, highest - after);
+        let inner =
+            peak.simd_gt(0.0) & peak.simd_lt(if step > 0.0 { 0.0 } else { (BINS - 1) as f32 });
+        let along = inner.select(before / (before + after).max(1e-30), zero + 0.5);
+        let (left, right) = (self.edge(peak), self.edge(peak + 1.0));
+        let mut mode = (right - left).mul_add(along, left);
+        mode = self.is_near(peak + 1.0, high).select(zero + high, mode);
+        mode = self.is_near(peak, low).select(zero + low, mode);
 
-        let density = self.density(summary, mass, scatter);
-        // Densities are not negative, so their bits order them; the low bits carry the bin.
-        let keys = density
-            .iter()
-            .zip(0..)
-            .map(|(density, bin): (&f32, u32)| density.to_bits() & !63 | bin);
-        let peak = (keys.max().unwrap_or(0) & 63) as usize;
-        let (left, right) = (self.edge(summary, peak), self.edge(summary, peak + 1));
-        let near = |value: f32, end: f32| (value - end).abs() < 0.01 * summary.bin_width;
-        summary.mode = if near(left, self.low) {
-            self.low
-        } else if near(right, self.high) {
-            self.high
-        } else if self.step > 0.0 || peak == 0 || peak == BINS - 1 {
-            (left + right) / 2.0
-        } else {
-            let (before, after) =
-                (density[peak] - density[peak - 1], density[peak] - density[peak + 1]);
-            left + (right - left) * (before / (before + after).max(1e-30)).clamp(0.0, 1.0)
-        };
-
-        let last = (((self.high - summary.left) / summary.bin_width - 0.01) as usize).min(BINS - 1);
-        let cuts = |bin: usize, edge: usize, end: f32| {
-            u32::from(
-                near(self.edge(summary, edge), end) && density[bin] >= CUT_DENSITY * density[peak],
-            )
-        };
-        summary.cut = cuts(0, 0, self.low) | cuts(last, last + 1, self.high) << 1;
-
-        let sd = summary.sd.max(1e-30);
-        summary.error = if self.least_points > 0.0 {
-            (2.0 * self.step / sd).max(self.least_points * scatter.squares).min(1e30)
-        } else {
-            let ends = (lower[2] - lower[0]).max(upper[0] - upper[2]) * doubt / (4.0 * sd * apart);
-            self.caution * (ends / DOUBTFUL_ENDS).max(scatter.kurtosis.sqrt() / DOUBTFUL_VARIANCE)
-        };
-        // The first and last bins also hold whatever lies beyond them.
-        let (first, last) = (self.edge(summary, 0), self.edge(summary, BINS));
-        if (mass[0] > self.tail && !near(first, self.low))
-            || (mass[BINS - 1] > self.tail && !near(last, self.high))
-        {
-            summary.error = summary.error.max(2.0);
-        }
+        let cuts_low = self.is_near(zero, low) & density[0].simd_ge(highest * CUT_DENSITY);
+        let cuts_high = self.is_near(last + 1.0, high) & at_last.simd_ge(highest * CUT_DENSITY);
+        (mode, cuts_low.select(zero + 1.0, zero) + cuts_high.select(zero + 2.0, zero))
     }
 }
 
-impl Summary {
-    /// The bin of the marginal that holds a value.
-    pub(crate) fn bin(&self, value: f32) -> usize {
-        (((value - self.left) / self.bin_width) as usize).min(BINS - 1)
+#[simd]
+pub(crate) fn finish<S: Simd>(simd: S, lanes: &mut Marginals<'_, S>) -> Finished {
+    let (zero, scale) = (splat(simd, 0.0), lanes.scale);
+    for i in 0..MAX_RADIUS {
+        lanes.padded[MAX_RADIUS - 1 - i] = lanes.mass()[i];
+        lanes.padded[MAX_RADIUS + BINS + i] = lanes.mass()[BINS - 1 - i];
+    }
+
+    // The quantile of a tail is the average over three tails around it, which evens out the steps
+    // of the few points there. They lie as far apart as random points would leave the tail in doubt,
+    // and in even ratios, so an exponential tail is left as it is.
+    let tail = zero + scale.tail;
+    let doubt = (lanes.squares / tail).sqrt();
+    let apart = (doubt * 1.2).min(1.0);
+    let ratio = apart.mul_add(apart.mul_add(0.5, 1.0), 1.0);
+    let tails = [tail / ratio, tail, (tail * ratio).min(0.99)];
+    let (lowers, uppers) = (lanes.quantiles::<false>(tails), lanes.quantiles::<true>(tails));
+    let mut ends = [zero; 2];
+    for (end, [a, b, c]) in ends.iter_mut().zip([lowers, uppers]) {
+        *end = ((a - b) + (c - b)).mul_add(1.0 / 3.0, b);
+    }
+    let (mode, cut) = lanes.peak();
+
+    let per_sd = recip(lanes.sd.max(1e-30));
+    let error = if scale.least_points > 0.0 {
+        (per_sd * 2.0 * scale.step).max(lanes.squares * scale.least_points).min(1e30)
+    } else {
+        let span = (lowers[2] - lowers[0]).max(uppers[0] - uppers[2]);
+        let of_ends = span * doubt * per_sd / (apart * (4.0 * DOUBTFUL_ENDS));
+        let of_variance = lanes.kurtosis.sqrt() / DOUBTFUL_VARIANCE;
+        of_ends.max_precise(of_variance) * scale.caution
+    };
+    // The first and last bins also hold whatever lies beyond them.
+    let spills = (lanes.mass()[0].simd_gt(tail) & !lanes.is_near(zero, scale.low))
+        | (lanes.mass()[BINS - 1].simd_gt(tail) & !lanes.is_near(zero + BINS as f32, scale.high));
+    let error = spills.select(error.max(2.0), error);
+    Finished {
+        mode: *mode,
+        ends: [*ends[0], *ends[1]],
+        error: *error,
+        cut: *cut.to_int::<u32x16<S>>(),
     }
 }

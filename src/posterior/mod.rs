@@ -8,6 +8,7 @@ pub(crate) mod lattice;
 pub(crate) mod marginal;
 mod plan;
 pub(crate) mod samples;
+mod scale;
 mod table;
 mod uniform;
 
@@ -16,7 +17,8 @@ use std::sync::Arc;
 pub(crate) use fits::{Fits, Flag, PixelFit, Summary};
 pub(crate) use grouping::Grouping;
 pub(crate) use plan::{Class, Plan, Tier};
-pub(crate) use table::{Axis, Block, LANES, SCALAR_COLUMNS, Templates};
+pub(crate) use scale::{BINS, Scale};
+pub(crate) use table::{Axis, Block, SCALAR_COLUMNS, Table, Templates};
 pub(crate) use uniform::{GridSizes, UniformGrid};
 
 use crate::counts::Counts;

@@ -1,13 +1,14 @@
 //! The tables and the schedule that the CPU and the GPU both follow.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use super::basis::Basis;
 use super::lattice::LEVELS;
-use super::marginal::{BINS, Scale};
-use super::table::{Block, LANES, Table, Templates};
-use super::{Batch, Detail, Grouping, Method, PixelFit, Problem, Summary};
+use super::table::{Block, Table, Templates};
+use super::{BINS, Batch, Detail, Grouping, Method, PixelFit, Problem, Scale, Summary};
+use crate::lanes::LANES;
 use crate::model::Quantity;
 
 /// Each grade of brightness has its own bases. Past the last, the rounding of `f32` in the projected
@@ -52,6 +53,8 @@ const FEW_HISTOGRAMS: usize = 64;
 pub(crate) struct Tier {
     pub table: Table,
     pub columns: usize,
+    /// Whether every lifetime is detected as the background is.
+    pub even: bool,
     /// For each bin of the window, its weight in each column, padded to whole blocks.
     /// `None` if the columns are the used bins themselves.
     pub projection: Option<Vec<Block>>,
@@ -65,6 +68,8 @@ pub(crate) struct Plan {
     pub quantities: Vec<Quantity>,
     /// Of the quantities that are integrated: all but one that [`Self::complete`] derives.
     pub scales: Vec<Scale>,
+    /// Of the prior.
+    pub log_volume: f32,
     templates: Templates,
     quarters: Grouping<4>,
     pivots: [OnceLock<Option<Tier>>; Class::COUNT - 1],
@@ -85,6 +90,7 @@ impl Plan {
                 .map(|&quantity| Scale::new(problem, quantity))
                 .collect(),
             quantities,
+            log_volume: problem.model.prior.volume().ln() as f32,
             templates: Templates::new(&problem.model),
             problem: problem.clone(),
             quarters: Grouping::new(used, std::iter::repeat((used.len() as f64).recip())),
@@ -98,18 +104,22 @@ impl Plan {
         let exact = self.problem.histograms <= FEW_HISTOGRAMS
             || matches!(self.problem.method, Method::Uniform(_));
         let mut classes = BTreeMap::<_, Vec<_>>::new();
-        for (position, &member) in batch.members.iter().enumerate() {
-            let photons = batch.photons[member];
-            let is_lit = || {
-                let quarters = self
-                    .quarters
-                    .count(batch.counts, member * self.problem.model.instrument.time.bins);
-                quarters.iter().all(|&count| count >= LIT_PHOTONS.max(LIT_SHARE * photons))
-            };
-            classes
-                .entry(if exact { Class::ALL_BINS } else { Class::of(photons, is_lit) })
-                .or_default()
-                .push(position);
+        let bins = self.problem.model.instrument.time.bins;
+        for (first, members) in (0..).step_by(LANES).zip(batch.members.chunks(LANES)) {
+            let quarters = LazyCell::new(|| {
+                let starts =
+                    std::array::from_fn(|lane| members[lane.min(members.len() - 1)] * bins);
+                self.quarters.count(batch.counts, &starts)
+            });
+            for (lane, &member) in members.iter().enumerate() {
+                let photons = batch.photons[member];
+                let least = LIT_PHOTONS.max(LIT_SHARE * photons);
+                let is_lit = || quarters.iter().all(|counts| counts[lane] >= least);
+                classes
+                    .entry(if exact { Class::ALL_BINS } else { Class::of(photons, is_lit) })
+                    .or_default()
+                    .push(first + lane);
+            }
         }
         classes
     }
@@ -123,8 +133,9 @@ impl Plan {
             self.all_bins.get_or_init(|| {
                 let efficiency = &self.problem.model.instrument.efficiency;
                 Tier {
-                    table: self.templates.table(&Vec::from_iter(0..efficiency.len())),
+                    table: self.templates.cubic_table(),
                     columns: efficiency.len(),
+                    even: self.problem.model.instrument.is_even(),
                     projection: None,
                     widths: efficiency.iter().map(|&width| width as f32).collect(),
                 }
@@ -159,8 +170,9 @@ impl Plan {
             }
         }
         Some(Tier {
-            table: self.templates.table(&basis.pivots),
+            table: self.templates.linear_table(&basis.pivots, basis.log_step),
             columns,
+            even: instrument.is_even(),
             projection: Some(projection),
             widths: vec![0.0; columns],
         })

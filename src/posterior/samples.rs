@@ -1,7 +1,9 @@
 //! Summaries of a list of weighted points, in `f64` and with exact quantiles.
 
-use super::marginal::{BINS, Scale, Scatter};
-use super::{Fits, Problem};
+use fearless_simd::{Level, dispatch};
+
+use super::marginal::{Marginal, Marginals, finish};
+use super::{BINS, Fits, Problem, Scale};
 use crate::model::SLOTS;
 
 /// Every quantity at one point, by slot.
@@ -55,8 +57,14 @@ pub(crate) fn summarise(
             mass[summary.bin(value as f32)] += weight;
         }
         let mass = mass.map(|mass| mass as f32);
-        let scatter = Scatter { squares: effective_points.recip() as f32, kurtosis: 0.0 };
-        scale.finish(&mut summary, &mass, scatter);
+        let squares = effective_points.recip() as f32;
+        let marginal = Marginal { mass, summary, squares, kurtosis: 0.0 };
+        summary = dispatch!(Level::new(), simd => {
+            let mut lanes = Marginals::new(simd, &scale);
+            lanes.gather([&marginal; _]);
+            let finished = finish(simd, &mut lanes);
+            lanes.summary(&finished, 0)
+        });
         if scale.least_points == 0.0 {
             summary.error = 0.0;
         }

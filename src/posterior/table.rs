@@ -1,17 +1,15 @@
-//! Templates tabulated against the logarithm of the lifetime, for cubic interpolation.
+//! Templates tabulated against the logarithm of the lifetime, for interpolation.
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::lanes::LANES;
 use crate::model::linear::dot;
 use crate::model::{Model, Span};
-
-/// The width of the CPU's vectors, to which rows are padded.
-pub(crate) const LANES: usize = 16;
 
 /// A row starts with `log detected` and `log(τ·seen)`; its bins follow.
 pub(crate) const SCALAR_COLUMNS: usize = 2;
 
-/// Rows this far apart in `log τ` interpolate `exp(−t/τ)` to about the precision of an `f32`.
+/// Cubics through rows this far apart in `log τ` give `exp(−t/τ)` to about the precision of an `f32`.
 const LOG_STEP: f64 = 0.04;
 
 /// One cache line.
@@ -28,7 +26,7 @@ pub(crate) struct Axis {
     pub high: f32,
     /// Rows per unit of `log τ`; 0 for a fixed lifetime.
     pub density: f32,
-    /// The row before that of `low`.
+    /// The first of the rows that are interpolated at `low`.
     pub first_row: u32,
 }
 
@@ -135,26 +133,60 @@ impl Templates {
         self
     }
 
-    /// The table of some of the used bins.
-    pub(crate) fn table(&self, bins: &[usize]) -> Table {
-        let blocks = (SCALAR_COLUMNS + bins.len()).div_ceil(LANES);
-        let mut values = vec![Block([1.0; LANES]); self.rows.len() * blocks];
-        for (row, out) in self.rows.iter().zip(values.chunks_mut(blocks)) {
-            let columns = (0..SCALAR_COLUMNS).chain(bins.iter().map(|bin| bin + SCALAR_COLUMNS));
-            for (out, column) in bytemuck::cast_slice_mut::<_, f32>(out).iter_mut().zip(columns) {
-                // Values near underflow would make every product with them slow.
-                let negligible = column >= SCALAR_COLUMNS && row[column] < 1e-20;
-                *out = if negligible { 0.0 } else { row[column] as f32 };
+    /// The table of all the used bins.
+    pub(crate) fn cubic_table(&self) -> Table {
+        let mut table = Table::new(self.axes, 4, self.rows[0].len());
+        self.rows.iter().for_each(|row| table.push(row.iter().copied()));
+        table
+    }
+
+    /// The table of some of the used bins, with rows no farther apart than `log_step`.
+    pub(crate) fn linear_table(&self, bins: &[usize], log_step: f64) -> Table {
+        let mut table = Table::new(self.axes, 2, SCALAR_COLUMNS + bins.len());
+        for (component, axis) in self.axes.iter().enumerate() {
+            let (low, length) = (f64::from(axis.low), f64::from(axis.high - axis.low));
+            let cells = (length / log_step.min(LOG_STEP)).ceil().max(1.0);
+            table.axes[component].first_row = (table.values.len() / table.blocks) as u32;
+            if axis.is_free() {
+                table.axes[component].density = (cells / length) as f32;
+            }
+            for row in 0..cells as usize + 2 {
+                let (rows, t) = self.around(component, low + length * row as f64 / cells);
+                let columns =
+                    (0..SCALAR_COLUMNS).chain(bins.iter().map(|bin| bin + SCALAR_COLUMNS));
+                let blend = |column: usize| {
+                    rows.iter().zip(lagrange(t)).map(|(row, weight)| weight * row[column]).sum()
+                };
+                table.push(columns.map(blend));
             }
         }
-        Table { axes: self.axes, blocks, values }
+        table
     }
 }
 
 /// What the kernels interpolate.
 pub(crate) struct Table {
     pub axes: [Axis; 2],
+    /// How many rows are blended: 2 for a line, 4 for a cubic.
+    pub taps: usize,
     /// Per row.
     pub blocks: usize,
     pub values: Vec<Block>,
+}
+
+impl Table {
+    fn new(axes: [Axis; 2], taps: usize, columns: usize) -> Self {
+        Self { axes, taps, blocks: columns.div_ceil(LANES), values: Vec::new() }
+    }
+
+    fn push(&mut self, row: impl Iterator<Item = f64>) {
+        let start = self.values.len();
+        self.values.resize(start + self.blocks, Block([1.0; LANES]));
+        let out = bytemuck::cast_slice_mut::<_, f32>(&mut self.values[start..]);
+        for (column, (out, value)) in out.iter_mut().zip(row).enumerate() {
+            // Values near underflow would make every product with them slow.
+            let negligible = column >= SCALAR_COLUMNS && value < 1e-20;
+            *out = if negligible { 0.0 } else { value as f32 };
+        }
+    }
 }

@@ -23,6 +23,9 @@ use crate::posterior::Summary;
 const ATTRIBUTE: &str = "origin";
 const BLOCK_BYTES: u64 = 1 << 20;
 
+/// Few enough to stay in the cache between being read and being hashed.
+const HASHED_BYTES: usize = 1 << 18;
+
 /// A description that every result has near its start, where it outlasts a truncation.
 const MARK: &[u8] = b"centre of the bin";
 /// HDF5 puts the first descriptions after this many bytes of its own.
@@ -46,7 +49,7 @@ fn stamp(path: &Path) -> Option<(u64, u64)> {
 impl Fingerprint {
     pub(crate) fn of(path: &Path, progress: Progress<'_>) -> Result<Self> {
         let (mut file, stamp) = (open_file(path)?, stamp(path));
-        let (mut hasher, mut block) = (XxHash3_128::new(), vec![0; BLOCK_BYTES as usize]);
+        let (mut hasher, mut block) = (XxHash3_128::new(), vec![0; HASHED_BYTES]);
         loop {
             progress(0, 1)?;
             match file.read(&mut block) {

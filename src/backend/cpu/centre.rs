@@ -4,13 +4,17 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::{Line, Placement, Quadratic, Ranges, Unit};
-use super::lanes::{V, recip, splat};
-use super::node::{LEAST_RATE, Node};
+use super::node::Node;
+use super::pixel::LEAST_RATE;
+use crate::lanes::{V, recip, splat};
 
 const MAX_STEPS: u32 = 40;
 
 /// It has converged when the square of a step, in standard deviations, is less than this.
 const SETTLED: f32 = 0.3;
+
+/// So must this share of its rise be. Toward the end of a range, a short step can be a steep one.
+const RISE_SHARE: f32 = 0.1;
 
 pub(super) struct Centred<S: Simd> {
     /// Where the last expansion was made.
@@ -67,12 +71,15 @@ pub(super) fn centre<S: Simd>(
             let ([a, b], inverse) = (quadratic.directions([short, long]), recip(rate));
             quadratic.add_column([a * inverse, b * inverse], count, count - photons * width * rate);
         }
-        let placement = Placement::new(ranges, quadratic, node.detected, place);
+        let mut placements = [Placement::new(quadratic, node.detected, place)];
+        Placement::settle(ranges, &mut placements);
+        let [placement] = placements;
         let to = placement.middle(ranges).0;
         let step = quadratic.step_to(to);
         let bent = quadratic.times(step);
-        let moving =
-            step[0].mul_add(bent[0], step[1] * bent[1]).simd_gt(photons.mul_add(slack, SETTLED));
+        let rise = step[0].mul_add(quadratic.gradient[0], step[1] * quadratic.gradient[1]);
+        let length = step[0].mul_add(bent[0], step[1] * bent[1]).max(rise * RISE_SHARE);
+        let moving = length.simd_gt(photons.mul_add(slack, SETTLED));
         step_number += 1;
         if moving.all_false() || step_number == MAX_STEPS {
             return Centred { detected: at, placement, steps };

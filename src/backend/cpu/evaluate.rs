@@ -6,23 +6,20 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::{Placement, Ranges};
-use super::lanes::{V, ln, splat};
 use super::mesh::Mesh;
-use super::node::{Node, Pixel};
-use crate::model::{Prior, SLOTS};
+use super::node::{Lifetimes, Node};
+use super::pixel::{Pixel, place};
+use super::points::Points;
+use crate::lanes::{LANES, V, ln, splat};
+use crate::model::Prior;
 use crate::posterior::lattice::{
     CROWD_FRACTIONS, CROWD_LIFETIMES, INNER_KNOTS, OUTER_KNOTS, POINTS_PER_NODE, coordinate, crowd,
     generator, mesh_cell,
 };
-use crate::posterior::{LANES, UniformGrid};
+use crate::posterior::{Axis, UniformGrid};
 
-/// Sixteen evaluated points.
-#[derive(Clone, Copy)]
-pub(super) struct Points<S: Simd> {
-    /// Its logarithm, until the reduction exponentiates it.
-    pub weight: V<S>,
-    pub values: [V<S>; SLOTS],
-}
+/// Blocks of nodes that are placed together. The smallest lattice of lifetimes has twice as many.
+pub(super) const TOGETHER: usize = 4;
 
 /// Sixteen nodes of a lattice, with all that is the same for every histogram worked out.
 #[derive(Clone, Default)]
@@ -34,6 +31,16 @@ pub(super) struct LatticeBlock {
     log_volume: [[f32; LANES]; POINTS_PER_NODE],
     background: [[f32; LANES]; POINTS_PER_NODE],
     share: [[f32; LANES]; POINTS_PER_NODE],
+}
+
+impl LatticeBlock {
+    /// For each node, the background, the share and the volume of its points.
+    pub(super) fn fractions(&self) -> [[[f32; POINTS_PER_NODE]; 3]; LANES] {
+        std::array::from_fn(|lane| {
+            let of = |values: [[f32; LANES]; POINTS_PER_NODE]| values.map(|lanes| lanes[lane]);
+            [of(self.background), of(self.share), of(self.log_volume).map(f32::exp)]
+        })
+    }
 }
 
 pub(super) fn lay_out(prior: &Prior, level: u32) -> Vec<LatticeBlock> {
@@ -68,120 +75,149 @@ pub(super) fn lay_out(prior: &Prior, level: u32) -> Vec<LatticeBlock> {
     blocks
 }
 
-/// Moves the node to a block's lifetimes, and returns the log of their volume per cell of the mesh.
+/// A block's two `log τ`, and the log of their volume per cell of the mesh.
 #[inline(always)]
 fn map_lifetimes<S: Simd>(
     simd: S,
-    node: &mut Node<'_, S>,
+    both_free: bool,
     mesh: &Mesh,
     block: &LatticeBlock,
-) -> V<S> {
-    let [short, long] = node.tier.table.axes;
-    let mut corners = [[0.0; LANES]; 6];
+) -> [V<S>; 3] {
+    // Both ends of the cell, along the outer axis and along the inner one on either side.
+    let mut pairs = [[[0.0; 2]; LANES]; 3];
     for (lane, (&row, &column)) in block.cells[0].iter().zip(&block.cells[1]).enumerate() {
         let (row, column) =
             (usize::from(row).min(OUTER_KNOTS - 2), usize::from(column).min(INNER_KNOTS - 2));
-        for side in 0..2 {
-            corners[side][lane] = mesh.outer[row + side];
-            corners[2 + side][lane] = mesh.inner[row + side][column];
-            corners[4 + side][lane] = mesh.inner[row + side][column + 1];
-        }
+        pairs[0][lane].copy_from_slice(&mesh.outer[row..][..2]);
+        pairs[1][lane].copy_from_slice(&mesh.inner[row][column..][..2]);
+        pairs[2][lane].copy_from_slice(&mesh.inner[row + 1][column..][..2]);
     }
     let along = V::load_array(simd, block.along[0]);
-    let (mut blends, mut length) = ([along; 3], along);
-    for (pair, blend) in blends.iter_mut().enumerate().rev() {
-        let left = V::load_array(simd, corners[2 * pair]);
-        length = V::load_array(simd, corners[2 * pair + 1]) - left;
-        *blend = along.mul_add(length, left);
+    let mut ends = [(along, along); 3];
+    for (ends, pairs) in ends.iter_mut().zip(&pairs) {
+        let (first, second) = pairs.as_flattened().split_at(LANES);
+        *ends = V::from_slice(simd, first).deinterleave(V::from_slice(simd, second));
     }
-    let [outer, left, right] = blends;
-    if short.is_free() && long.is_free() {
-        let inner = V::load_array(simd, block.along[1]).mul_add(right - left, left);
-        node.move_to([outer, inner]);
-        ln(length * (right - left)) + outer + inner
-    } else {
-        node.move_to([outer; 2]);
-        ln(length) + outer
+    let [(bottom, top), near, far] = ends;
+    let outer = along.mul_add(top - bottom, bottom);
+    if !both_free {
+        return [outer, outer, ln(top - bottom) + outer];
     }
+    let (left, right) =
+        (along.mul_add(far.0 - near.0, near.0), along.mul_add(far.1 - near.1, near.1));
+    let inner = V::load_array(simd, block.along[1]).mul_add(right - left, left);
+    [outer, inner, ln((top - bottom) * (right - left)) + outer + inner]
 }
 
-/// How the lattice is bent onto one histogram's posterior.
-pub(super) enum Map<'a, S: Simd> {
-    /// The lifetimes are fixed.
-    Fractions(&'a Placement<S>),
-    Lifetimes(&'a Mesh),
-}
-
+/// Evaluates a block of nodes, each of which stands for `log_volume` of lifetimes.
 #[simd]
-pub(super) fn adaptive<S: Simd>(
+pub(super) fn block<S: Simd>(
     simd: S,
     ranges: &Ranges,
-    node: &mut Node<'_, S>,
-    pixel: &Pixel,
-    map: &Map<'_, S>,
-    lattice: &[LatticeBlock],
-    out: &mut Vec<Points<S>>,
+    (node, lifetimes, log_volume): (&Node<'_, S>, &Lifetimes<S>, V<S>),
+    (pixel, placement): (&Pixel, &Placement<S>),
+    block: &LatticeBlock,
+    out: &mut Points<S>,
 ) {
-    let zero = splat(simd, 0.0);
-    out.resize(lattice.len() * POINTS_PER_NODE, Points { weight: zero, values: [zero; SLOTS] });
-    for (block, out) in lattice.iter().zip(out.as_chunks_mut::<POINTS_PER_NODE>().0) {
-        let placed;
-        let (placement, log_volume) = match *map {
-            Map::Fractions(placement) => (placement, zero),
-            Map::Lifetimes(mesh) => {
-                let log_volume = map_lifetimes(simd, node, mesh, block);
-                placed = pixel.place(simd, ranges, node);
-                (&placed, log_volume)
-            }
-        };
-        let points = placement.points(ranges, &block.background, &block.share);
-        let mut detected = [[zero; 3]; POINTS_PER_NODE];
-        for (i, (point, out)) in points.iter().zip(out.iter_mut()).enumerate() {
-            detected[i] = point.detected;
-            out.weight = ln(point.jacobian) + log_volume + V::load_array(simd, block.log_volume[i]);
-            out.values = node.values(point.fractions);
+    let mut coordinates = [[log_volume; POINTS_PER_NODE]; 2];
+    for i in 0..POINTS_PER_NODE {
+        coordinates[0][i] = V::load_array(simd, block.background[i]);
+        coordinates[1][i] = V::load_array(simd, block.share[i]);
+    }
+    let points = placement.points(ranges, coordinates[0], coordinates[1]);
+    let mut detected = [points[0].detected; POINTS_PER_NODE];
+    for (i, point) in points.iter().enumerate() {
+        detected[i] = point.detected;
+        out.weights[i] = ln(point.jacobian) + log_volume + V::load_array(simd, block.log_volume[i]);
+        out.set(i, lifetimes.values(point.fractions));
+    }
+    for (weight, log_likelihood) in
+        out.weights.iter_mut().zip(pixel.log_likelihood(node, &detected))
+    {
+        *weight += log_likelihood;
+    }
+}
+
+/// Evaluates a lattice that is bent onto the lifetimes by a mesh.
+#[simd]
+pub(super) fn through_mesh<S: Simd, const N: usize>(
+    simd: S,
+    ranges: &Ranges,
+    nodes: &mut [Node<'_, S>; N],
+    (pixel, mesh): (&Pixel, &Mesh),
+    lattice: &[LatticeBlock],
+    out: &mut [Points<S>],
+) {
+    let both_free = nodes[0].tier.table.axes.iter().all(Axis::is_free);
+    for (blocks, out) in lattice.as_chunks::<N>().0.iter().zip(out.as_chunks_mut::<N>().0) {
+        let mut lifetimes = [[splat(simd, 0.0); 3]; N];
+        for (lifetimes, block) in lifetimes.iter_mut().zip(blocks) {
+            *lifetimes = map_lifetimes(simd, both_free, mesh, block);
         }
-        for (out, log_likelihood) in out.iter_mut().zip(pixel.log_likelihood(node, &detected)) {
-            out.weight += log_likelihood;
+        for (node, &[short, long, _]) in nodes.iter_mut().zip(&lifetimes) {
+            node.move_to([short, long]);
+        }
+        let placements = place(simd, ranges, nodes, pixel);
+        for i in 0..N {
+            let at = (&nodes[i], &nodes[i].lifetimes(), lifetimes[i][2]);
+            block(simd, ranges, at, (pixel, &placements[i]), &blocks[i], &mut out[i]);
         }
     }
 }
 
-/// Evaluates some of a uniform grid's points, which count through its fractions fastest.
+/// The nodes of a uniform grid. Each is a pair of lifetimes with four consecutive sets of fractions.
+pub(super) fn uniform_nodes(grid: &UniformGrid) -> usize {
+    grid.lifetimes.len() * grid.fractions.len().div_ceil(POINTS_PER_NODE)
+}
+
+/// Evaluates some of a uniform grid's nodes, which count through its fractions fastest.
 #[simd]
 pub(super) fn uniform<S: Simd>(
     simd: S,
     node: &mut Node<'_, S>,
     pixel: &Pixel,
     grid: &UniformGrid,
-    points: Range<usize>,
+    nodes: Range<usize>,
     out: &mut Vec<Points<S>>,
 ) {
-    out.clear();
-    let mut placed = None;
-    for first in points.clone().step_by(LANES) {
-        let (mut fractions, mut lifetimes) = ([[0.0; LANES]; 4], [[0.0; LANES]; 4]);
-        let locate = |lane: usize| (first + lane).min(points.end - 1);
+    out.resize(nodes.len().div_ceil(LANES), Points::zero(simd));
+    let (mut placed, per_pair) = (None, grid.fractions.len().div_ceil(POINTS_PER_NODE));
+    for (first, out) in nodes.clone().step_by(LANES).zip(out) {
+        let mut fractions = [[[0.0; LANES]; 4]; POINTS_PER_NODE];
+        let mut lifetimes = [[0.0; LANES]; 4];
         for lane in 0..LANES {
-            for i in 0..4 {
-                fractions[i][lane] = grid.fractions[locate(lane) % grid.fractions.len()][i];
-                lifetimes[i][lane] = grid.lifetimes[locate(lane) / grid.fractions.len()][i];
+            let index = (first + lane).min(nodes.end - 1);
+            for (lanes, value) in lifetimes.iter_mut().zip(grid.lifetimes[index / per_pair]) {
+                lanes[lane] = value;
             }
-            if first + lane >= points.end {
-                fractions[3][lane] = -1e30;
+            for (at, fractions) in (index % per_pair * POINTS_PER_NODE..).zip(&mut fractions) {
+                // What only fills a node or a block up has no weight.
+                let mut values = grid.fractions[at.min(grid.fractions.len() - 1)];
+                if at >= grid.fractions.len() || first + lane >= nodes.end {
+                    values[3] = -1e30;
+                }
+                fractions.iter_mut().zip(values).for_each(|(lanes, value)| lanes[lane] = value);
             }
         }
         if placed != Some(lifetimes) {
             node.move_to([V::load_array(simd, lifetimes[0]), V::load_array(simd, lifetimes[1])]);
             placed = Some(lifetimes);
         }
-        let log_volume = V::load_array(simd, fractions[3]) + V::load_array(simd, lifetimes[3]);
-        let fractions = [
-            V::load_array(simd, fractions[0]),
-            V::load_array(simd, fractions[1]),
-            V::load_array(simd, fractions[2]),
-        ];
-        let [log_likelihood] = pixel.log_likelihood(node, &[node.detect(fractions)]);
-        out.push(Points { weight: log_likelihood + log_volume, values: node.values(fractions) });
+        let mut detected = [[splat(simd, 0.0); 3]; POINTS_PER_NODE];
+        for (i, [short, long, background, log_volume]) in fractions.into_iter().enumerate() {
+            let fractions = [
+                V::load_array(simd, short),
+                V::load_array(simd, long),
+                V::load_array(simd, background),
+            ];
+            detected[i] = node.detect(fractions);
+            out.weights[i] = V::load_array(simd, log_volume) + V::load_array(simd, lifetimes[3]);
+            out.set(i, node.lifetimes().values(fractions));
+        }
+        for (weight, log_likelihood) in
+            out.weights.iter_mut().zip(pixel.log_likelihood(node, &detected))
+        {
+            *weight += log_likelihood;
+        }
     }
 }

@@ -8,9 +8,8 @@
 
 use fearless_simd::prelude::*;
 
-use super::lanes::{V, recip, rsqrt, splat};
+use crate::lanes::{V, recip, rsqrt, splat};
 use crate::model::Model;
-use crate::posterior::LANES;
 
 /// The scale of the grid's distribution, in standard deviations of the posterior.
 const SPREAD: f32 = 1.9;
@@ -19,7 +18,6 @@ const SPREAD: f32 = 1.9;
 #[derive(Clone, Copy)]
 pub(super) struct Ranges {
     pub has_short: bool,
-    /// Whether every bin of the window has the same efficiency, so that all components are detected alike.
     pub even: bool,
     pub background_low: f32,
     /// 0 if the background is fixed.
@@ -30,10 +28,9 @@ pub(super) struct Ranges {
 
 impl Ranges {
     pub(super) fn new(Model { instrument, prior }: &Model) -> Self {
-        let width = (instrument.window.len() as f64).recip();
         Self {
             has_short: prior.has_short(),
-            even: instrument.efficiency.iter().all(|share| (share / width - 1.0).abs() < 1e-9),
+            even: instrument.is_even(),
             background_low: prior.f_background.low as f32,
             background_length: prior.f_background.length() as f32,
             signal_low: (1.0 - prior.f_background.high) as f32,
@@ -277,72 +274,91 @@ pub(super) struct Placement<S: Simd> {
 }
 
 impl<S: Simd> Placement<S> {
-    /// Finds the background's marginal, from `start`. Each coordinate in turn is put at the mode of its
-    /// marginal, with its own ends exact and the other's to second order. Newton's method on both at
-    /// once would crawl away from an end when the two are strongly correlated.
+    /// One that is yet to be settled, with the background at `start`.
     #[inline(always)]
-    pub(super) fn new(
-        ranges: &Ranges,
-        mut quadratic: Quadratic<S>,
-        detected: [V<S>; 2],
-        start: Unit<S>,
-    ) -> Self {
+    pub(super) fn new(mut quadratic: Quadratic<S>, detected: [V<S>; 2], start: Unit<S>) -> Self {
         // Pivots have counts of either sign, so a curvature that should be 0 may come out below it.
         let [aa, ab, bb] = quadratic.curvature;
         let (aa, bb) = (aa.max(0.0), bb.max(0.0));
         let most = aa.sqrt() * bb.sqrt();
         quadratic.curvature = [aa, ab.max(-most).min(most), bb];
-        let (mut centre, mut share) = (start, quadratic.share);
-        let mut stiffness = splat(start.x.simd, 0.0);
-        let length = ranges.background_length;
-        for _ in 0..if length > 0.0 { 2 } else { 0 } {
-            let line = Line::new(ranges, detected, centre);
-            let short = share.x * detected[0] * line.scale[0] * line.scale[0] * length;
-            let long = share.rest * detected[1] * line.scale[1] * line.scale[1] * length;
-            let across =
-                [long.mul_sub(quadratic.share.x, short * quadratic.share.rest), short + long];
-            let gradient = quadratic.gradient_at(quadratic.step_to(line.detected_at(share)));
-            let bent = quadratic.times(across);
-            let mut slope = dot(across, gradient);
-            stiffness = dot(across, bent).max(0.0);
-            if ranges.has_short {
-                let [short, long] = line.steps_to_ends(&quadratic);
-                let along = [short[0] - long[0], short[1] - long[1]];
-                let (coupling, curvature) =
-                    (dot(along, bent), dot(along, quadratic.times(along)).max(0.0));
-                let rise = dot(along, gradient);
-
-                let (push, walls) = centre.walls();
-                let yields = coupling / (stiffness + walls);
-                let moved =
-                    share.climb(rise - yields * (slope + push), curvature - yields * coupling);
-                let step = moved.x.mul_sub(share.rest, moved.rest * share.x);
-                share = moved;
-
-                let (push, walls) = share.walls();
-                let variance = recip(curvature + walls);
-                // The triangle narrows toward pure background. That matters as far as its sides,
-                // rather than the data, limit the share.
-                let (confined, narrowing) = (walls * variance, recip(line.signal) * length);
-                slope -= coupling * (rise - curvature * step + push).mul_add(variance, step)
-                    + confined * narrowing;
-                stiffness = (stiffness - coupling * variance * coupling).max(0.0)
-                    + confined * narrowing * narrowing;
-            }
-            centre = centre.climb(slope, stiffness);
-        }
-        Self { quadratic, detected, centre, spread: Spread::new(centre, stiffness) }
+        let spread = Spread { location: start, scale: aa, first: aa, length: aa };
+        Self { quadratic, detected, centre: start, spread }
     }
 
-    /// The points at the lattice's coordinates for the background and the share.
+    /// Finds the background's marginal. Each coordinate in turn is put at the mode of its marginal,
+    /// with its own ends exact and the other's to second order. Newton's method on both at once
+    /// would crawl away from an end when the two are strongly correlated.
     ///
     /// Each step waits on the one before, so it is taken for all `N` before the next: their waits overlap.
+    #[inline(always)]
+    pub(super) fn settle<const N: usize>(ranges: &Ranges, all: &mut [Self; N]) {
+        let (length, zero) = (ranges.background_length, splat(all[0].centre.x.simd, 0.0));
+        let mut shares = [all[0].centre; N];
+        for (share, one) in shares.iter_mut().zip(&*all) {
+            *share = one.quadratic.share;
+        }
+        // The slope and the curvature across the lines, those along one, and the mixed derivative.
+        let [mut slope, mut stiffness, mut rise, mut curvature, mut coupling] = [[zero; N]; 5];
+        for _ in 0..if length > 0.0 { 2 } else { 0 } {
+            for (i, Self { quadratic, detected, centre, .. }) in all.iter().enumerate() {
+                let (line, share) = (Line::new(ranges, *detected, *centre), shares[i]);
+                let short = share.x * detected[0] * line.scale[0] * line.scale[0] * length;
+                let long = share.rest * detected[1] * line.scale[1] * line.scale[1] * length;
+                let across =
+                    [long.mul_sub(quadratic.share.x, short * quadratic.share.rest), short + long];
+                let gradient = quadratic.gradient_at(quadratic.step_to(line.detected_at(share)));
+                let bent = quadratic.times(across);
+                (slope[i], stiffness[i]) = (dot(across, gradient), dot(across, bent).max(0.0));
+                let [short, long] = line.steps_to_ends(quadratic);
+                let along = [short[0] - long[0], short[1] - long[1]];
+                (rise[i], coupling[i]) = (dot(along, gradient), dot(along, bent));
+                curvature[i] = dot(along, quadratic.times(along)).max(0.0);
+            }
+            if ranges.has_short {
+                let mut pulls = [(zero, zero); N];
+                for i in 0..N {
+                    let (push, walls) = all[i].centre.walls();
+                    let yields = coupling[i] / (stiffness[i] + walls);
+                    pulls[i] =
+                        (rise[i] - yields * (slope[i] + push), curvature[i] - yields * coupling[i]);
+                }
+                let mut steps = [zero; N];
+                for i in 0..N {
+                    let moved = shares[i].climb(pulls[i].0, pulls[i].1);
+                    steps[i] = moved.x.mul_sub(shares[i].rest, moved.rest * shares[i].x);
+                    shares[i] = moved;
+                }
+                for i in 0..N {
+                    let (push, walls) = shares[i].walls();
+                    let variance = recip(curvature[i] + walls);
+                    // The triangle narrows toward pure background. That matters as far as its sides,
+                    // rather than the data, limit the share.
+                    let signal = all[i].centre.rest.mul_add(length, ranges.signal_low);
+                    let (confined, narrowing) = (walls * variance, recip(signal) * length);
+                    let moves =
+                        (rise[i] - curvature[i] * steps[i] + push).mul_add(variance, steps[i]);
+                    slope[i] -= coupling[i] * moves + confined * narrowing;
+                    stiffness[i] = (stiffness[i] - coupling[i] * variance * coupling[i]).max(0.0)
+                        + confined * narrowing * narrowing;
+                }
+            }
+            for i in 0..N {
+                all[i].centre = all[i].centre.climb(slope[i], stiffness[i]);
+            }
+        }
+        for (one, stiffness) in all.iter_mut().zip(stiffness) {
+            one.spread = Spread::new(one.centre, stiffness);
+        }
+    }
+
+    /// The points at the lattice's coordinates for the background and the share. Their steps overlap too.
     #[inline(always)]
     pub(super) fn points<const N: usize>(
         &self,
         ranges: &Ranges,
-        backgrounds: &[[f32; LANES]; N],
-        shares: &[[f32; LANES]; N],
+        backgrounds: [V<S>; N],
+        shares: [V<S>; N],
     ) -> [Point<S>; N] {
         if ranges.even && ranges.has_short && ranges.background_length > 0.0 {
             return self.even_points(ranges, backgrounds, shares);
@@ -353,7 +369,7 @@ impl<S: Simd> Placement<S> {
             ([Line::new(ranges, self.detected, self.centre); N], [one; N]);
         if ranges.background_length > 0.0 {
             for i in 0..N {
-                let (place, slope) = self.spread.at(V::load_array(simd, backgrounds[i]));
+                let (place, slope) = self.spread.at(backgrounds[i]);
                 (lines[i], jacobians[i]) =
                     (Line::new(ranges, self.detected, place), slope * ranges.background_length);
             }
@@ -368,7 +384,7 @@ impl<S: Simd> Placement<S> {
                 spreads[i] = Spread::new(places[i].0, places[i].1);
             }
             for i in 0..N {
-                places[i] = spreads[i].at(V::load_array(simd, shares[i]));
+                places[i] = spreads[i].at(shares[i]);
             }
             for i in 0..N {
                 let (line, (place, slope)) = (&lines[i], places[i]);
@@ -399,15 +415,14 @@ impl<S: Simd> Placement<S> {
     fn even_points<const N: usize>(
         &self,
         ranges: &Ranges,
-        backgrounds: &[[f32; LANES]; N],
-        shares: &[[f32; LANES]; N],
+        backgrounds: [V<S>; N],
+        shares: [V<S>; N],
     ) -> [Point<S>; N] {
-        let (simd, quadratic) = (self.centre.x.simd, &self.quadratic);
-        let any = self.centre.x;
+        let (any, quadratic) = (self.centre.x, &self.quadratic);
         let mut points = [Point { detected: [any; 3], fractions: [any; 3], jacobian: any }; N];
         let mut modes = [(self.centre, any); N];
-        for (point, &y) in points.iter_mut().zip(backgrounds) {
-            let (place, slope) = self.spread.at(V::load_array(simd, y));
+        for (point, y) in points.iter_mut().zip(backgrounds) {
+            let (place, slope) = self.spread.at(y);
             let signal = place.rest.mul_add(ranges.background_length, ranges.signal_low);
             point.fractions =
                 [signal, signal, place.x.mul_add(ranges.background_length, ranges.background_low)];
@@ -425,8 +440,8 @@ impl<S: Simd> Placement<S> {
         for (spread, &(mode, curvature)) in spreads.iter_mut().zip(&modes) {
             *spread = Spread::new(mode, curvature);
         }
-        for ((point, spread), &y) in points.iter_mut().zip(&spreads).zip(shares) {
-            let (place, slope) = spread.at(V::load_array(simd, y));
+        for ((point, spread), y) in points.iter_mut().zip(&spreads).zip(shares) {
+            let (place, slope) = spread.at(y);
             let [signal, _, background] = point.fractions;
             point.fractions = [signal * place.x, signal * place.rest, background];
             (point.detected, point.jacobian) = (point.fractions, point.jacobian * slope);

@@ -8,13 +8,14 @@ use fearless_simd_macros::simd;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::lanes::{V, splat};
-use super::node::{Node, Pixel};
+use super::node::Node;
+use super::pixel::Pixel;
 use crate::counts::{Counts, with_counts};
+use crate::lanes::{LANES, V, splat};
 use crate::model::{Prior, SLOTS, Span};
 use crate::posterior::convergence::diagnose;
 use crate::posterior::samples::{Sample, summarise};
-use crate::posterior::{Fits, LANES, Plan};
+use crate::posterior::{Fits, Plan};
 
 const CHAINS: usize = 256;
 const SWEEPS_PER_TEMPERATURE: usize = 12;
@@ -62,7 +63,7 @@ fn evaluate<S: Simd>(simd: S, node: &mut Node<'_, S>, pixel: &Pixel, states: &mu
     node.move_to([columns[3], columns[4]]);
     let fractions: [V<S>; 3] = [columns[0], columns[1], columns[2]];
     let [log_likelihood] = pixel.log_likelihood(node, &[node.detect(fractions)]);
-    let values = node.values(fractions);
+    let values = node.lifetimes().values(fractions);
     for (lane, state) in states.iter_mut().enumerate() {
         state.log_likelihood = log_likelihood[lane].into();
         state.values = std::array::from_fn(|slot| values[slot][lane]);

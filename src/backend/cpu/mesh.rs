@@ -3,92 +3,154 @@
 //! The outer lifetime is the short one if that is free. Rows are added where the profile along it is
 //! steep and high, and none is dropped, so the mesh spans the whole prior however sharp the peak.
 
+use fearless_simd::i32x16;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::centre::{centre, damp, first_guess};
 use super::fractions::{Ranges, Unit};
-use super::lanes::{V, splat};
-use super::node::{Centre, Node, Pixel};
-use super::rows::{Best, DEPTH, DROP, DROP_PER_DEPTH, GAIN, HIDDEN_DEPTH, Row, TEMPER, explore};
+use super::node::Node;
+use super::pixel::{Centre, Pixel};
+use super::rows::{
+    Best, DEPTH, DROP, DROP_PER_DEPTH, FIRST_PROBES, GAIN, HIDDEN_DEPTH, Row, TEMPER, cell_height,
+    cell_quantile, explore, first_probe,
+};
+use crate::lanes::{LANES, V, exp, splat};
+use crate::posterior::Axis;
 use crate::posterior::lattice::{INNER_KNOTS, MAX_ROUNDS, OUTER_KNOTS, knot_level};
-use crate::posterior::{Axis, LANES};
 
 /// The centre moves only for a rise in log-likelihood of more than this.
 const WORTH_MOVING: f32 = 0.5;
+
+/// These knots lie about one and a half standard deviations to either side of the ridge.
+const FLANKS: [usize; 2] = [4, INNER_KNOTS - 5];
+
+/// The most rows that a search can leave, with room to read a vector from one before the first to two past the last.
+const PADDED_ROWS: usize = (MAX_ROUNDS + 1) * LANES + 3;
 
 #[derive(Default)]
 pub(super) struct Mesh {
     pub outer: [f32; OUTER_KNOTS],
     pub inner: [[f32; INNER_KNOTS]; OUTER_KNOTS],
-    rows: Vec<Row>,
-    rough: Vec<usize>,
-    passed: Vec<f32>,
 }
 
-/// The outer range stops just short of where the inner one has no length.
-fn outer_range([short, long]: [Axis; 2]) -> (f32, f32) {
-    match (short.is_free(), long.is_free()) {
+/// What one thread keeps from one search to the next.
+pub(super) struct Search<'a, S: Simd> {
+    /// The first probes of the first rows are the same for every histogram.
+    opening: Option<[Node<'a, S>; FIRST_PROBES]>,
+    rows: Vec<Row>,
+    /// From the second entry on: each row's `log τ`, log-mass and flanks.
+    fields: [[f32; PADDED_ROWS]; 4],
+    /// The largest log-mass.
+    top: f32,
+}
+
+/// The first rows. The outer range stops just short of where the inner one has no length.
+#[inline(always)]
+fn first_rows<S: Simd>(simd: S, [short, long]: [Axis; 2]) -> V<S> {
+    let (low, high) = match (short.is_free(), long.is_free()) {
         (true, true) => {
             (short.low, short.high.min(long.high - 1e-3 * (long.high - long.low.max(short.low))))
         }
         (true, false) => (short.low, short.high),
         _ => (long.low, long.high),
-    }
-}
-
-/// How far a parabola through a cell and a neighbouring row strays from the cell's chord, times four.
-/// Positive is above it. One value for each side. What `noise` in the values could explain is left out,
-/// or a narrow neighbour would magnify it.
-fn bulges(rows: &[Row], cell: usize, noise: f32, value: impl Fn(&Row) -> f32) -> [f32; 2] {
-    let slope = |a: &Row, b: &Row| (value(b) - value(a)) / (b.log_tau - a.log_tau);
-    let width = rows[cell + 1].log_tau - rows[cell].log_tau;
-    [cell.wrapping_sub(1), cell].map(|first| {
-        let Some([a, b, c]) = rows.get(first..).and_then(|rest| rest.first_chunk()) else {
-            return 0.0;
-        };
-        let (turn, narrower) =
-            (slope(a, b) - slope(b, c), (b.log_tau - a.log_tau).min(c.log_tau - b.log_tau));
-        (turn.abs() - noise / narrower).max(0.0).copysign(turn) / (c.log_tau - a.log_tau)
-            * width
-            * width
-    })
-}
-
-/// Whether a cell needs more rows: it may hide a peak, is too steep, or the ridge turns within it.
-fn is_rough(rows: &[Row], cell: usize, top: f32) -> bool {
-    // These knots lie about one and a half standard deviations to either side of the ridge.
-    const FLANKS: [usize; 2] = [4, INNER_KNOTS - 5];
-    let (left, right) = (&rows[cell], &rows[cell + 1]);
-    let (depth, fall) =
-        (top - left.log_mass.max(right.log_mass), (left.log_mass - right.log_mass).abs());
-    let bulge = bulges(rows, cell, 0.5, |row| row.log_mass).into_iter().fold(1e-9, f32::max);
-    let gain = (bulge - fall).max(0.0).powi(2) / (4.0 * bulge);
-    let breadth = |row: &Row| row.knots[FLANKS[1]] - row.knots[FLANKS[0]];
-    let turns = || {
-        let breadth = (breadth(left) + breadth(right)) / 2.0;
-        let mut strays = FLANKS
-            .iter()
-            .flat_map(|&knot| bulges(rows, cell, 0.1 * breadth, |row| row.knots[knot]));
-        strays.any(|stray| stray.abs() > (1.0 + depth) * breadth)
     };
-    right.log_tau - left.log_tau > 4e-6
-        && ((gain > GAIN && depth - gain < HIDDEN_DEPTH)
-            || (depth < DEPTH && (fall > DROP + DROP_PER_DEPTH * depth || turns())))
+    V::from_fn(simd, |row| low + (high - low) * row as f32 / (LANES - 1) as f32)
 }
 
-impl Mesh {
+/// A field at the row before each of sixteen cells, at its two ends, and at the row after it.
+type Around<S> = [V<S>; 4];
+
+/// How far a parabola through a cell and the row on one `side` strays from the cell's chord, times
+/// four. Positive is above it. What `noise` in the values could explain is left out, or a narrow
+/// neighbour would magnify it.
+#[inline(always)]
+fn bulge<S: Simd>(x: &Around<S>, values: &Around<S>, side: usize, noise: V<S>) -> V<S> {
+    let spans = [(x[side + 1] - x[side]).max(1e-9), (x[side + 2] - x[side + 1]).max(1e-9)];
+    let turn = (values[side + 1] - values[side]) / spans[0]
+        - (values[side + 2] - values[side + 1]) / spans[1];
+    let width = x[2] - x[1];
+    (turn.abs() - noise / spans[0].min(spans[1])).max(0.0).copysign(turn) / (spans[0] + spans[1])
+        * width
+        * width
+}
+
+impl<'a, S: Simd> Search<'a, S> {
+    /// `spacious` says whether a few more nodes fit in the cache.
+    pub(super) fn new(simd: S, node: &Node<'a, S>, spacious: bool) -> Self {
+        let axes = node.tier.table.axes;
+        let probe = |probe| {
+            let (mut node, outer) = (node.clone(), first_rows(simd, axes));
+            node.move_to([outer, first_probe(axes[1], outer, probe)]);
+            node
+        };
+        let opening =
+            (spacious && axes.iter().all(Axis::is_free)).then(|| std::array::from_fn(probe));
+        Self { opening, rows: Vec::new(), fields: [[0.0; PADDED_ROWS]; 4], top: 0.0 }
+    }
+
+    /// Sorts the rows, and lays them out for vectors.
+    #[inline(always)]
+    fn tabulate(&mut self) {
+        self.rows.sort_by(|a, b| a.log_tau.total_cmp(&b.log_tau));
+        self.top = self.rows.iter().map(|row| row.log_mass).fold(f32::MIN, f32::max);
+        for (at, row) in (1..PADDED_ROWS).zip(&self.rows) {
+            let values = [row.log_tau, row.log_mass, row.knots[FLANKS[0]], row.knots[FLANKS[1]]];
+            self.fields.iter_mut().zip(values).for_each(|(field, value)| field[at] = value);
+        }
+    }
+
+    #[inline(always)]
+    fn around(&self, simd: S, field: usize, first: usize) -> Around<S> {
+        let mut values = [splat(simd, 0.0); 4];
+        for (offset, values) in values.iter_mut().enumerate() {
+            *values = V::from_slice(simd, &self.fields[field][first + offset..][..LANES]);
+        }
+        values
+    }
+
+    /// A bit for each of sixteen cells that needs more rows: it may hide a peak, is too steep, or the ridge turns within it.
+    #[inline(always)]
+    fn rough(&self, simd: S, first: usize) -> u64 {
+        let (x, y) = (self.around(simd, 0, first), self.around(simd, 1, first));
+        let flanks = [self.around(simd, 2, first), self.around(simd, 3, first)];
+        let (depth, fall) = (-y[1].max(y[2]) + self.top, (y[1] - y[2]).abs());
+        let breadth = ((flanks[1][1] - flanks[0][1]) + (flanks[1][2] - flanks[0][2])) * 0.5;
+        let (cell, cells) =
+            (V::from_fn(simd, |lane| (first + lane) as f32), self.rows.len() as f32 - 1.0);
+        let (mut highest, mut stray) = (splat(simd, 1e-9), splat(simd, 0.0));
+        for (side, has_row) in
+            [cell.simd_gt(0.0), cell.simd_lt(cells - 1.0)].into_iter().enumerate()
+        {
+            highest = has_row.select(highest.max(bulge(&x, &y, side, splat(simd, 0.5))), highest);
+            for flank in &flanks {
+                stray =
+                    has_row.select(stray.max(bulge(&x, flank, side, breadth * 0.1).abs()), stray);
+            }
+        }
+        let along = (highest - fall).max(0.0) / highest * 0.5;
+        let gain = highest * along * along;
+        let hides = gain.simd_gt(GAIN) & (depth - gain).simd_lt(HIDDEN_DEPTH);
+        let steep = fall.simd_gt(depth.mul_add(DROP_PER_DEPTH, DROP));
+        let turns = stray.simd_gt((depth + 1.0) * breadth);
+        let divisible = cell.simd_lt(cells) & (x[2] - x[1]).simd_gt(4e-6);
+        (divisible & (hides | (depth.simd_lt(DEPTH) & (steep | turns)))).to_bitmask()
+    }
+
     /// The next round's rows, spread over the cells that are too rough, if any is.
-    fn next_rows(&mut self) -> Option<[f32; LANES]> {
-        let rows = &self.rows;
-        let top = rows.iter().map(|row| row.log_mass).fold(f32::MIN, f32::max);
-        self.rough.clear();
-        self.rough.extend((0..rows.len() - 1).filter(|&cell| is_rough(rows, cell, top)));
-        let cells = self.rough.len().min(LANES);
+    #[inline(always)]
+    fn next_rows(&self, simd: S) -> Option<[f32; LANES]> {
+        let (rows, mut rough, mut cells) = (&self.rows, [0; LANES], 0);
+        for first in (0..rows.len() - 1).step_by(LANES) {
+            let mut bits = self.rough(simd, first);
+            while bits != 0 && cells < LANES {
+                rough[cells] = first + bits.trailing_zeros() as usize;
+                (cells, bits) = (cells + 1, bits & (bits - 1));
+            }
+        }
         (cells > 0).then(|| {
             std::array::from_fn(|row| {
-                let (cell, siblings) =
-                    (self.rough[row % cells], (LANES - 1 - row % cells) / cells + 1);
+                let (cell, siblings) = (rough[row % cells], (LANES - 1 - row % cells) / cells + 1);
                 let along = (row / cells + 1) as f32 / (siblings + 1) as f32;
                 rows[cell].log_tau + along * (rows[cell + 1].log_tau - rows[cell].log_tau)
             })
@@ -97,42 +159,40 @@ impl Mesh {
 
     /// Places the outer knots, and gives each the inner knots of the rows on either side, blended.
     #[inline(always)]
-    fn weave(&mut self) {
-        let rows = &self.rows;
-        let top = rows.iter().map(|row| row.log_mass).fold(f32::MIN, f32::max);
-        let fall = |cell: usize| {
-            ((rows[cell].log_mass - rows[cell + 1].log_mass).abs() * TEMPER).max(0.01)
-        };
-        self.passed.clear();
-        self.passed.push(0.0);
-        for (cell, ends) in rows.windows(2).enumerate() {
-            let height = ((ends[0].log_mass.max(ends[1].log_mass) - top) * TEMPER).max(-40.0).exp();
-            let mean = height * (1.0 - (-fall(cell).min(40.0)).exp()) / fall(cell);
-            self.passed.push(self.passed[cell] + mean * (ends[1].log_tau - ends[0].log_tau));
-        }
-        let (passed, last) = (&self.passed, rows.len() - 1);
-        let mut cell = 0;
-        for knot in 1..OUTER_KNOTS - 1 {
-            let target = passed[last] * knot_level(knot, OUTER_KNOTS);
-            while cell + 1 < last && passed[cell + 1] <= target {
-                cell += 1;
+    fn weave(&self, simd: S, mesh: &mut Mesh) {
+        let (rows, last) = (&self.rows, self.rows.len() - 1);
+        let mut passed = [0.0; PADDED_ROWS];
+        for first in (0..last).step_by(LANES) {
+            let (x, y) = (self.around(simd, 0, first), self.around(simd, 1, first));
+            let (left, right) = (exp((y[1] - self.top) * TEMPER), exp((y[2] - self.top) * TEMPER));
+            let masses = (x[2] - x[1]) * cell_height(left, right, y[2] - y[1]);
+            for (cell, mass) in (first..).zip(*masses) {
+                passed[cell + 1] = passed[cell] + mass;
             }
-            let (left, right) = (&rows[cell], &rows[cell + 1]);
-            let (high, low, share) = if right.log_mass > left.log_mass {
-                (right, left, passed[cell + 1] - target)
-            } else {
-                (left, right, target - passed[cell])
-            };
-            let share = share / (passed[cell + 1] - passed[cell]).max(1e-30);
-            let along =
-                (-(1.0 - share * (1.0 - (-fall(cell).min(40.0)).exp())).ln() / fall(cell)).min(1.0);
-            self.outer[knot] = high.log_tau + along * (low.log_tau - high.log_tau);
-            for ((inner, high), low) in self.inner[knot].iter_mut().zip(high.knots).zip(low.knots) {
-                *inner = high + along * (low - high);
+        }
+        for first in (0..OUTER_KNOTS).step_by(LANES) {
+            let target =
+                V::from_fn(simd, |lane| knot_level(first + lane, OUTER_KNOTS)) * passed[last];
+            let [mut cell, mut rise, mut from, mut to] = [splat(simd, 0.0); 4];
+            for (index, ends) in rows.windows(2).enumerate() {
+                let reached = target.simd_ge(passed[index]);
+                cell = reached.select(splat(simd, index as f32), cell);
+                rise = reached.select(splat(simd, ends[1].log_mass - ends[0].log_mass), rise);
+                from = reached.select(splat(simd, passed[index]), from);
+                to = reached.select(splat(simd, passed[index + 1]), to);
+            }
+            let (cells, alongs) =
+                (*cell.to_int::<i32x16<S>>(), *cell_quantile(rise, [from, to], target));
+            for (knot, (cell, along)) in (first..).zip(cells.into_iter().zip(alongs)) {
+                let (left, right) = (&rows[cell as usize], &rows[cell as usize + 1]);
+                mesh.outer[knot] = left.log_tau + along * (right.log_tau - left.log_tau);
+                let (left, right) =
+                    (V::load_array(simd, left.knots), V::load_array(simd, right.knots));
+                mesh.inner[knot] = *(right - left).mul_add(along, left);
             }
         }
         for (knot, row) in [(0, &rows[0]), (OUTER_KNOTS - 1, &rows[last])] {
-            (self.outer[knot], self.inner[knot]) = (row.log_tau, row.knots);
+            (mesh.outer[knot], mesh.inner[knot]) = (row.log_tau, row.knots);
         }
     }
 }
@@ -198,7 +258,7 @@ fn settle<S: Simd>(
 pub(super) fn search<S: Simd>(
     simd: S,
     ranges: &Ranges,
-    node: &mut Node<'_, S>,
+    (node, search): (&mut Node<'_, S>, &mut Search<'_, S>),
     pixel: &mut Pixel,
     counts: &[V<S>],
     mesh: &mut Mesh,
@@ -206,11 +266,11 @@ pub(super) fn search<S: Simd>(
     let mut best = scout(simd, ranges, node, pixel, counts);
     pixel.centre = best.centre;
     settle(simd, ranges, node, pixel, counts, &mut best);
-    let (low, high) = outer_range(node.tier.table.axes);
-    let mut outer = std::array::from_fn(|row| low + (high - low) * row as f32 / (LANES - 1) as f32);
-    mesh.rows.clear();
+    let mut outer = first_rows(simd, node.tier.table.axes);
+    search.rows.clear();
     for round in 1..=MAX_ROUNDS {
-        let rows = explore(simd, ranges, node, pixel, V::load_array(simd, outer), &mut best);
+        let opening = search.opening.as_ref().filter(|_| search.rows.is_empty());
+        let rows = explore(simd, ranges, (node, opening), pixel, outer, &mut best);
         let mut gain = 0.0;
         if std::mem::take(&mut best.log_likelihood) > WORTH_MOVING {
             gain = settle(simd, ranges, node, pixel, counts, &mut best);
@@ -219,20 +279,20 @@ pub(super) fn search<S: Simd>(
         // The rows come from an expansion around the old centre, whose error grows as gain²/photons.
         let stale = gain * gain > 0.1 * pixel.photons + 100.0 && round < MAX_ROUNDS;
         if !stale {
-            mesh.rows.extend(rows);
+            search.rows.extend(rows);
         }
-        for row in &mut mesh.rows {
+        for row in &mut search.rows {
             row.log_mass -= gain;
         }
         if stale {
             continue;
         }
-        mesh.rows.sort_by(|a, b| a.log_tau.total_cmp(&b.log_tau));
-        match mesh.next_rows() {
-            Some(next) => outer = next,
+        search.tabulate();
+        match search.next_rows(simd) {
+            Some(next) => outer = V::load_array(simd, next),
             None => break,
         }
     }
-    mesh.weave();
+    search.weave(simd, mesh);
     best.evaluations
 }

@@ -6,14 +6,16 @@ use std::time::Instant;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::lanes::splat;
-use super::node::{Node, Pixel};
+use super::node::Node;
+use super::pixel::Pixel;
+use crate::lanes::LANES;
+use crate::lanes::splat;
+use crate::posterior::Tier;
 use crate::posterior::lattice::POINTS_PER_NODE;
-use crate::posterior::{LANES, Tier};
 
-/// Floating-point operations for one point in one column: the rate (5), and the weighted logarithm (14).
-/// Four more instructions, on integers, are not counted.
-const FLOPS_PER_TERM: usize = 19;
+/// Floating-point operations for one point in one column: the rate (5), and the weighted logarithm (13).
+/// Taking a number apart into mantissa and exponent is not counted.
+const FLOPS_PER_TERM: usize = 18;
 
 /// The best of several short runs, in GFLOP/s.
 #[inline(always)]
@@ -52,7 +54,7 @@ fn likelihoods<S: Simd>(simd: S, node: &Node<'_, S>, pixel: &Pixel, turns: usize
 /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood on a tier's columns.
 pub(super) fn rates<S: Simd>(simd: S, tier: &Tier) -> [f64; 2] {
     let (node, mut pixel) = (Node::new(simd, tier), Pixel::default());
-    pixel.load(&vec![1.0; tier.columns], tier.columns as f32);
+    pixel.load(tier, &vec![1.0; tier.columns], tier.columns as f32);
     [
         best_rate(200_000 * 12 * 2 * S::f32s::LEN, || multiply_add(simd, 200_000)),
         best_rate(2000 * POINTS_PER_NODE * LANES * tier.columns * FLOPS_PER_TERM, || {

@@ -3,10 +3,10 @@
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::lanes::{V, splat};
 use crate::counts::{Counts, with_counts};
+use crate::lanes::{LANES, V, splat};
 use crate::model::Instrument;
-use crate::posterior::{Block, LANES, Tier};
+use crate::posterior::{Block, Tier};
 
 /// Bins converted at a time: few enough that sixteen histograms' worth stay in the nearest cache.
 const STRETCH: usize = 256;

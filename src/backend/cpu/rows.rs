@@ -1,15 +1,18 @@
 //! Sixteen values of the outer lifetime at once: the mass of each, and how it lies along the inner one.
 
+use std::array::from_ref;
+
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::Ranges;
-use super::lanes::{V, exp, ln, recip, splat, transpose};
-use super::node::{Centre, Node, Pixel, set_lifetime};
-use crate::posterior::LANES;
+use super::node::{Node, set_lifetime};
+use super::pixel::{Centre, Pixel, place};
+use crate::lanes::{LANES, V, exp, ln, recip, splat, transpose};
+use crate::posterior::Axis;
 use crate::posterior::lattice::{INNER_KNOTS, knot_level};
 
-const FIRST_PROBES: usize = 4;
+pub(super) const FIRST_PROBES: usize = 4;
 const MAX_PROBES: usize = 24;
 
 /// A cell of a profile may hide a peak if a parabola through it and a neighbour rises more than
@@ -48,29 +51,53 @@ pub(super) struct Best {
     pub evaluations: u64,
 }
 
-/// The log-density of a node's lifetimes with the fractions integrated out, by Laplace's method.
+/// The log-density of some nodes' lifetimes with the fractions integrated out, by Laplace's method.
 #[simd]
-fn probe<S: Simd>(
+fn probe<S: Simd, const N: usize>(
     simd: S,
     ranges: &Ranges,
-    node: &Node<'_, S>,
+    nodes: &[Node<'_, S>; N],
     pixel: &Pixel,
     best: &mut Best,
-) -> V<S> {
-    let placement = pixel.place(simd, ranges, node);
-    let (detected, volume) = placement.middle(ranges);
-    let [log_likelihood] = pixel.log_likelihood(node, &[detected]);
-    let log_density =
-        (log_likelihood + ln(volume) + node.log_tau[0] + node.log_tau[1]).max_precise(-1e30);
-    let top = log_likelihood.reduce_max();
-    if top > best.log_likelihood {
-        let lane = log_likelihood.simd_eq(top).to_bitmask().trailing_zeros() as usize % LANES;
-        best.centre = Centre::of_lane(node, &detected, &placement.centre, lane);
-        best.log_likelihood = top;
+) -> [V<S>; N] {
+    let placements = place(simd, ranges, nodes, pixel);
+    let mut log_densities = [splat(simd, 0.0); N];
+    let mut detected = [[log_densities[0]; 3]; N];
+    for (i, node) in nodes.iter().enumerate() {
+        let volume;
+        (detected[i], volume) = placements[i].middle(ranges);
+        log_densities[i] = ln(volume) + node.log_tau[0] + node.log_tau[1];
     }
-    best.log_density = best.log_density.max(log_density.reduce_max());
-    best.evaluations += 2 * LANES as u64;
-    log_density
+    for (i, node) in nodes.iter().enumerate() {
+        let [log_likelihood] = pixel.log_likelihood(node, &[detected[i]]);
+        log_densities[i] = (log_densities[i] + log_likelihood).max_precise(-1e30);
+        let top = log_likelihood.reduce_max();
+        if top > best.log_likelihood {
+            let lane = log_likelihood.simd_eq(top).to_bitmask().trailing_zeros() as usize % LANES;
+            best.centre = Centre::of_lane(node, &detected[i], &placements[i].centre, lane);
+            best.log_likelihood = top;
+        }
+        best.log_density = best.log_density.max(log_densities[i].reduce_max());
+    }
+    best.evaluations += (2 * N * LANES) as u64;
+    log_densities
+}
+
+/// The mean height of a cell of a profile, from the tempered heights at its ends and the rise of the log-density.
+#[inline(always)]
+pub(super) fn cell_height<S: Simd>(left: V<S>, right: V<S>, rise: V<S>) -> V<S> {
+    let fall = rise.abs() * TEMPER;
+    fall.simd_lt(0.01).select((left + right) * 0.5, (left - right).abs() / fall.max(0.01))
+}
+
+/// How far across a cell its tempered integral reaches `target`, given the integral up to either end.
+#[inline(always)]
+pub(super) fn cell_quantile<S: Simd>(rise: V<S>, passed: [V<S>; 2], target: V<S>) -> V<S> {
+    let (rises, fall) = (rise.simd_gt(0.0), (rise.abs() * TEMPER).max(0.01));
+    let share =
+        rises.select(passed[1] - target, target - passed[0]) / (passed[1] - passed[0]).max(1e-30);
+    let along = (-ln(share.mul_add(exp(-fall) - 1.0, 1.0)) / fall).min(1.0);
+    rises.select(-along + 1.0, along)
 }
 
 /// Nodes in ascending order, with the log-density at each.
@@ -159,11 +186,9 @@ impl<S: Simd> Profile<S> {
         }
         let mut mass = zero;
         for i in 0..last {
-            let (width, fall) =
-                (self.x[i + 1] - self.x[i], (self.y[i] - self.y[i + 1]).abs() * TEMPER);
             let (a, b) = (heights[i], heights[i + 1]);
             let tempered =
-                width * fall.simd_lt(0.01).select((a + b) * 0.5, (a - b).abs() / fall.max(0.01));
+                (self.x[i + 1] - self.x[i]) * cell_height(a, b, self.y[i + 1] - self.y[i]);
             passed[i + 1] = passed[i] + tempered;
             // At a power of ½, the untempered integral is the tempered one times the mean height.
             mass = (tempered * 0.5).mul_add(a + b, mass);
@@ -179,21 +204,26 @@ impl<S: Simd> Profile<S> {
                 p = [reached.select(passed[i], p[0]), reached.select(passed[i + 1], p[1])];
                 rise = reached.select(self.y[i + 1] - self.y[i], rise);
             }
-            let (rises, fall) = (rise.simd_gt(0.0), (rise.abs() * TEMPER).max(0.01));
-            let share = rises.select(p[1] - target, target - p[0]) / (p[1] - p[0]).max(1e-30);
-            let along = (-ln(share.mul_add(exp(-fall) - 1.0, 1.0)) / fall).min(1.0) * (x[1] - x[0]);
-            *out = rises.select(x[1] - along, x[0] + along);
+            *out = cell_quantile(rise, p, target).mul_add(x[1] - x[0], x[0]);
         }
         (top + ln(mass), knots)
     }
 }
 
+/// Where a row's first probes lie, evenly over the inner lifetime's range.
+#[inline(always)]
+pub(super) fn first_probe<S: Simd>(long: Axis, outer: V<S>, probe: usize) -> V<S> {
+    let low = outer.max(long.low);
+    (-low + long.high).mul_add(probe as f32 / (FIRST_PROBES - 1) as f32, low)
+}
+
 /// With one free lifetime there is no inner axis, and a row is a single probe.
+/// `opening` has the nodes of the first probes, if they are at hand.
 #[simd]
 pub(super) fn explore<S: Simd>(
     simd: S,
     ranges: &Ranges,
-    node: &mut Node<'_, S>,
+    (node, opening): (&mut Node<'_, S>, Option<&[Node<'_, S>; FIRST_PROBES]>),
     pixel: &Pixel,
     outer: V<S>,
     best: &mut Best,
@@ -202,18 +232,22 @@ pub(super) fn explore<S: Simd>(
     let mut rows = [Row::default(); LANES];
     set_lifetime(simd, node, usize::from(!short.is_free()), outer);
     let log_mass = if short.is_free() && long.is_free() {
-        let low = outer.max(long.low);
-        let mut profile = Profile { x: [low; MAX_PROBES], y: [low; MAX_PROBES], count: 0 };
+        let mut profile = Profile { x: [outer; MAX_PROBES], y: [outer; MAX_PROBES], count: 0 };
+        if let Some(nodes) = opening {
+            for (node, y) in nodes.iter().zip(probe(simd, ranges, nodes, pixel, best)) {
+                profile.insert(node.log_tau[1], y);
+            }
+        }
         while profile.count < MAX_PROBES {
             let x = if profile.count < FIRST_PROBES {
-                (-low + long.high).mul_add(profile.count as f32 / (FIRST_PROBES - 1) as f32, low)
+                first_probe(long, outer, profile.count)
             } else if let Some(x) = profile.next(best.log_density - HOPELESS) {
                 x
             } else {
                 break;
             };
             set_lifetime(simd, node, 1, x);
-            profile.insert(x, probe(simd, ranges, node, pixel, best));
+            profile.insert(x, probe(simd, ranges, from_ref(node), pixel, best)[0]);
         }
         let (log_mass, knots) = profile.integrate();
         for (row, knots) in rows.iter_mut().zip(transpose(&knots)) {
@@ -221,7 +255,7 @@ pub(super) fn explore<S: Simd>(
         }
         log_mass
     } else {
-        probe(simd, ranges, node, pixel, best)
+        probe(simd, ranges, from_ref(node), pixel, best)[0]
     };
     for (lane, row) in rows.iter_mut().enumerate() {
         (row.log_tau, row.log_mass) = (outer[lane], log_mass[lane]);

@@ -10,10 +10,10 @@ use super::params::{
 };
 use super::tables::TierTables;
 use crate::error::Result;
+use crate::lanes::LANES;
 use crate::model::Parameters;
 use crate::posterior::lattice::{MAX_ROUNDS, POINTS_PER_NODE, generator};
-use crate::posterior::marginal::BINS;
-use crate::posterior::{Batch, Fits, LANES, Method, Plan, Summary};
+use crate::posterior::{BINS, Batch, Fits, Method, Plan, Summary};
 
 /// The most that any one buffer is asked to hold: half of wgpu's default limit.
 pub(super) const BUFFER_BYTES: usize = 64 << 20;

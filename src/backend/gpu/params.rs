@@ -3,8 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::model::SLOTS;
-use crate::posterior::Axis;
-use crate::posterior::marginal::{BINS, Scale};
+use crate::posterior::{Axis, BINS, Scale};
 
 /// Bytes of the shaders' `Quad`, `Pixel` and `Search`.
 pub(super) const QUAD_BYTES: usize = 32;
@@ -65,7 +64,8 @@ pub(super) struct Params {
     pub blocks: u32,
     pub block_points: u32,
     pub partials_at: u32,
-    pub padding: u32,
+    /// Rows of the table that are blended.
+    pub taps: u32,
 }
 
 /// The start of a pixel's record in the output. Its quantities' summaries and marginals follow.

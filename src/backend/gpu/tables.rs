@@ -7,8 +7,9 @@ use super::device::Device;
 use super::params::Params;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
+use crate::lanes::LANES;
 use crate::model::Instrument;
-use crate::posterior::{Detail, LANES, Method, Plan, SCALAR_COLUMNS, Tier};
+use crate::posterior::{Detail, Method, Plan, SCALAR_COLUMNS, Tier};
 
 /// Some drivers end an invocation's loops after 65,535 turns in all. These two keep well below that.
 const MAX_SOLO_COLUMNS: usize = 512;
@@ -41,11 +42,12 @@ impl TierTables {
             background_low: prior.f_background.low as f32,
             background_length: prior.f_background.length() as f32,
             signal_low: (1.0 - prior.f_background.high) as f32,
-            log_volume: prior.volume().ln() as f32,
+            log_volume: plan.log_volume,
             quantities: plan.scales.len() as u32,
             parameters: plan.quantities.iter().filter(|quantity| !quantity.is_derived()).count()
                 as u32,
             marginals: (plan.problem.detail >= Detail::Marginals).into(),
+            taps: tier.table.taps as u32,
             quads: quads as u32,
             row_quads: (tier.table.blocks * LANES / 4) as u32,
             widths_at: append(&mut tables, SCALAR_COLUMNS, tier.widths.iter().copied()),

@@ -6,7 +6,8 @@ use naga::valid::{Capabilities, ValidationFlags, Validator};
 
 use super::device::SOURCES;
 use super::params::*;
-use crate::posterior::marginal::Scale;
+use crate::lanes::LANES;
+use crate::posterior::Scale;
 use crate::posterior::{Axis, Summary};
 
 fn module(source: &str) -> (naga::Module, naga::valid::ModuleInfo) {
@@ -44,7 +45,7 @@ fn structs_and_constants_agree_with_the_shaders() {
     check!(Params: axes scales generator has_short background_low background_length signal_low log_volume
         quantities parameters marginals quads row_quads widths_at projection_at projects fractions_at fractions
         lifetimes_at count_bytes bin_quads pixels counts_at list_at listed first_listed first_point points blocks
-        block_points partials_at padding);
+        block_points partials_at taps);
     assert_eq!(
         ["Quad", "Pixel", "Search"].map(|name| layout(name).0),
         [QUAD_BYTES, PIXEL_BYTES, SEARCH_BYTES]
@@ -63,7 +64,7 @@ fn structs_and_constants_agree_with_the_shaders() {
         };
         value as usize
     };
-    use crate::posterior::{LANES, lattice::*, marginal::BINS};
+    use crate::posterior::{BINS, lattice::*};
     let expected = [
         ("HEAD_WORDS", size_of::<Head>() / 4),
         ("SUMMARY_WORDS", size_of::<Summary>() / 4),

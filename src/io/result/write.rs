@@ -67,14 +67,15 @@ pub(crate) struct ResultWriter {
     axes: Vec<(String, Vec<String>)>,
 }
 
-fn append(all: &mut Values, more: Values) {
-    match (all, more) {
+fn append(mut all: Values, more: Values) -> Values {
+    match (&mut all, more) {
         (Values::U8(all), Values::U8(more)) => all.extend(more),
         (Values::I64(all), Values::I64(more)) => all.extend(more),
         (Values::F32(all), Values::F32(more)) => all.extend(more),
         (Values::F64(all), Values::F64(more)) => all.extend(more),
         _ => unreachable!("a dataset keeps its type from tile to tile"),
     }
+    all
 }
 
 impl Maps {
@@ -100,15 +101,17 @@ impl Maps {
 
     /// Writes the tiles that follow on from what is written.
     fn flush(&mut self) -> hdf5::Result<()> {
-        let Some((mut pixels, mut columns)) = self.waiting.remove(&self.written) else {
-            return Ok(());
-        };
+        let (mut pixels, mut tiles) = (0, Vec::new());
         while let Some((more, tile)) = self.waiting.remove(&(self.written + pixels)) {
             pixels += more;
-            columns.iter_mut().zip(tile).for_each(|(all, more)| append(all, more));
+            tiles.push(tile.into_iter());
         }
-        for (dataset, column) in self.datasets.iter().zip(&columns) {
-            with_values!(column, values => self.write(dataset, values, pixels))?;
+        // A dataset at a time, so that its values are still in the cache when they are written.
+        for dataset in &self.datasets {
+            let Some(column) = tiles.iter_mut().filter_map(Iterator::next).reduce(append) else {
+                return Ok(());
+            };
+            with_values!(&column, values => self.write(dataset, values, pixels))?;
         }
         self.written += pixels;
         self.waiting_bytes = 0;
@@ -196,7 +199,7 @@ impl ResultWriter {
 
     /// Takes the columns of some pixels. Tiles may come in any order; the last one completes the maps.
     pub(crate) fn put(
-        &self,
+        &mut self,
         maps: &mut Maps,
         first: usize,
         pixels: usize,
@@ -211,7 +214,11 @@ impl ResultWriter {
             || maps.waiting.len() > 256
             || known == maps.shape.iter().product::<usize>()
         {
+            let large = maps.waiting_bytes >= GATHERED_BYTES;
             self.checked(maps.flush())?;
+            if large {
+                self.output.start_saving();
+            }
         }
         Ok(())
     }

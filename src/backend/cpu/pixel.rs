@@ -1,0 +1,230 @@
+//! A histogram's likelihood at the lifetimes of a node, and its expansion in the fractions.
+
+use std::f32::consts::SQRT_2;
+
+use fearless_simd::prelude::*;
+use fearless_simd_macros::simd;
+
+use super::fractions::{Placement, Quadratic, Ranges, Unit};
+use super::node::Node;
+use crate::lanes::{LANES, V, WEIGHTED_LN, add_weighted_ln, ln, splat};
+use crate::model::Parameters;
+use crate::posterior::{Axis, Tier};
+
+/// The least rate that a reference model may give a column.
+pub(super) const LEAST_RATE: f32 = 1e-12;
+
+/// Pivots have counts of either sign, which cancel only as far as the basis is exact. Far from the
+/// centre that could leave a curvature below zero, so negative counts enter it by this share only.
+const NEGATIVE_SHARE: f32 = 0.7;
+
+/// The point around which a histogram's likelihood is measured and expanded.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Centre {
+    pub detected: [f32; 3],
+    /// The background's place in its range, and the complement.
+    pub place: [f32; 2],
+    pub log_tau: [f32; 2],
+}
+
+impl Centre {
+    #[inline(always)]
+    pub(super) fn of_lane<S: Simd>(
+        node: &Node<'_, S>,
+        detected: &[V<S>; 3],
+        place: &Unit<S>,
+        lane: usize,
+    ) -> Self {
+        Self {
+            detected: [detected[0][lane], detected[1][lane], detected[2][lane]],
+            place: [place.x[lane], place.rest[lane]],
+            log_tau: [node.log_tau[0][lane], node.log_tau[1][lane]],
+        }
+    }
+
+    /// The model's parameters, given the lane of `node` that has its lifetimes.
+    #[inline(always)]
+    pub(super) fn parameters<S: Simd>(
+        &self,
+        node: &Node<'_, S>,
+        lane: usize,
+        tau_ns: [f32; 2],
+    ) -> Parameters {
+        let [s, l, b] = self.detected;
+        let [s, l, b] = [s / node.detected[0][lane], l / node.detected[1][lane], b].map(f64::from);
+        let scale = (s + l + b).recip();
+        Parameters {
+            f_short: s * scale,
+            f_long: l * scale,
+            f_background: b * scale,
+            tau_short_ns: tau_ns[0].into(),
+            tau_long_ns: tau_ns[1].into(),
+        }
+    }
+}
+
+/// Of one histogram, or of one in each lane.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(32))]
+pub(super) struct Column<T = f32> {
+    /// The count times [`WEIGHTED_LN`].
+    pub series: [T; 6],
+    pub count: T,
+    /// One over the rate at the centre. For pivots it is times √2, as the series wants it.
+    pub inverse: T,
+}
+
+/// The log-likelihood of `N` sets of detected fractions, less that at the centre, from pivots.
+#[inline(always)]
+pub(super) fn pivot_log_likelihood<S: Simd, const N: usize>(
+    columns: &[Column<impl SimdInto<V<S>, S> + Copy>],
+    node: &Node<'_, S>,
+    mut at: [[V<S>; 3]; N],
+) -> [V<S>; N] {
+    // Lines between templates are never negative, so a trace of background keeps every rate positive.
+    for [_, _, background] in &mut at {
+        *background = background.max(1e-30);
+    }
+    let simd = at[0][0].simd;
+    let (mut sums, mut parts) = ([splat(simd, 0.0); N], [[splat(simd, 0.0); 2]; N]);
+    for (column, (&short, &long)) in columns.iter().zip(node.shapes()) {
+        for (parts, [s, l, b]) in parts.iter_mut().zip(&at) {
+            let x = s.mul_add(short, l.mul_add(long, *b)) * column.inverse.simd_into(simd);
+            add_weighted_ln(parts, x, column.series);
+        }
+    }
+    for (sum, [first, second]) in sums.iter_mut().zip(parts) {
+        *sum = first + second;
+    }
+    sums
+}
+
+/// A column's part in the expansion, which is linear in the origin's mixture of short and long.
+#[derive(Clone, Copy)]
+struct Term {
+    /// The residual over the rate, where that mixture is 0, and its fall with the mixture.
+    residual: [f32; 2],
+    /// The count over the square of the rate.
+    weight: f32,
+}
+
+/// One histogram, in the columns of its tier.
+///
+/// Its log-likelihood is `Σ count·log x − expected·(x − 1)`, where `x` is a column's rate over that at
+/// the centre. The second term sums to zero, but in each column it cancels the first to first order,
+/// rounding errors included: that is what lets `f32` serve for 10⁹ photons.
+#[derive(Default)]
+pub(super) struct Pixel {
+    columns: Vec<Column>,
+    /// By column; empty for pivots, of which nothing is expected.
+    expected: Vec<f32>,
+    /// By column; empty if the lifetimes are fixed.
+    terms: Vec<Term>,
+    pub photons: f32,
+    pub centre: Centre,
+    /// The model's parameters at the centre.
+    pub parameters: Parameters,
+}
+
+impl Pixel {
+    /// Until it is centred, the likelihood is relative to that of pure background.
+    #[inline(always)]
+    pub(super) fn load(&mut self, tier: &Tier, counts: &[f32], photons: f32) {
+        let pivots = tier.projection.is_some();
+        self.photons = photons;
+        self.columns.resize(counts.len(), Column::default());
+        for (column, &count) in self.columns.iter_mut().zip(counts) {
+            let series = WEIGHTED_LN.map(|coefficient| count * coefficient);
+            *column = Column { series, count, inverse: if pivots { SQRT_2 } else { 1.0 } };
+        }
+        self.expected.clear();
+        self.expected.resize(if pivots { 0 } else { counts.len() }, 0.0);
+    }
+
+    /// Centres it on the lifetimes in one lane of `node`.
+    #[inline(always)]
+    pub(super) fn recentre<S: Simd>(&mut self, node: &Node<'_, S>, lane: usize, centre: Centre) {
+        let ([s, l, b], tier) = (centre.detected, node.tier);
+        let rate = |(short, long): (&V<S>, &V<S>)| {
+            (s * short[lane % LANES] + l * long[lane % LANES] + b).max(LEAST_RATE)
+        };
+        let unit = if tier.projection.is_some() { SQRT_2 } else { 1.0 };
+        for (column, shapes) in self.columns.iter_mut().zip(node.shapes()) {
+            column.inverse = unit / rate(shapes);
+        }
+        for ((expected, shapes), width) in
+            self.expected.iter_mut().zip(node.shapes()).zip(&tier.widths)
+        {
+            *expected = self.photons * width * rate(shapes);
+        }
+        self.terms.clear();
+        if tier.table.axes.iter().any(Axis::is_free) {
+            let expected = self.expected.iter().chain(std::iter::repeat(&0.0));
+            self.terms.extend(self.columns.iter().zip(expected).map(|(column, expected)| {
+                let (count, inverse) = (column.count, column.inverse * unit.recip());
+                let weight = count.max(NEGATIVE_SHARE * count) * inverse;
+                let residual = (count - expected) * inverse + weight * (1.0 - b * inverse);
+                Term { residual: [residual, weight * inverse * (s + l)], weight: weight * inverse }
+            }));
+        }
+        self.centre = centre;
+        self.parameters = centre.parameters(node, lane, centre.log_tau.map(f32::exp));
+    }
+
+    /// What the grids of fractions for a node's lifetimes start from: the expansion of `log x` around 1.
+    #[inline(always)]
+    pub(super) fn expand<S: Simd>(&self, simd: S, node: &Node<'_, S>) -> Placement<S> {
+        let Centre { detected, place, .. } = self.centre;
+        let origin = [splat(simd, detected[0]), splat(simd, detected[1]), splat(simd, detected[2])];
+        let mut quadratic = Quadratic::empty(origin);
+        let Unit { x, rest } = quadratic.share;
+        for (term, (&short, &long)) in self.terms.iter().zip(node.shapes()) {
+            let mixture = x.mul_add(short, rest * long);
+            let residual = (-mixture).mul_add(term.residual[1], term.residual[0]);
+            quadratic.add_column(
+                [short - long, -mixture + 1.0],
+                splat(simd, term.weight),
+                residual,
+            );
+        }
+        Placement::new(quadratic, node.detected, Unit::splat(simd, place[0], place[1]))
+    }
+
+    /// The log-likelihood of `N` sets of detected fractions, less that at the centre.
+    #[inline(always)]
+    pub(super) fn log_likelihood<S: Simd, const N: usize>(
+        &self,
+        node: &Node<'_, S>,
+        at: &[[V<S>; 3]; N],
+    ) -> [V<S>; N] {
+        if node.tier.projection.is_some() {
+            return pivot_log_likelihood(&self.columns, node, *at);
+        }
+        let mut sums = [splat(at[0][0].simd, 0.0); N];
+        for ((column, (&short, &long)), &expected) in
+            self.columns.iter().zip(node.shapes()).zip(&self.expected)
+        {
+            for (sum, [s, l, b]) in sums.iter_mut().zip(at) {
+                let x = s.mul_add(short, l.mul_add(long, *b)) * column.inverse;
+                *sum += ln(x).mul_sub(column.count, (x - 1.0) * expected);
+            }
+        }
+        sums
+    }
+}
+
+/// The grids of fractions for the lifetimes of some nodes.
+#[simd]
+pub(super) fn place<S: Simd, const N: usize>(
+    simd: S,
+    ranges: &Ranges,
+    nodes: &[Node<'_, S>; N],
+    pixel: &Pixel,
+) -> [Placement<S>; N] {
+    let mut placements = [pixel.expand(simd, &nodes[0]); N];
+    for (placement, node) in placements.iter_mut().zip(nodes).skip(1) {
+        *placement = pixel.expand(simd, node);
+    }
+    Placement::settle(ranges, &mut placements);
+    placements
+}
