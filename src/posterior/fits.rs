@@ -69,7 +69,7 @@ pub(crate) struct PixelFit {
     /// The log of the prior's average of the likelihood, less the log-likelihood at `centre`.
     /// MCMC leaves it 0.
     pub log_evidence: f64,
-    /// How many times the likelihood was evaluated or expanded.
+    /// How many times the likelihood was evaluated or expanded, counting one expansion for each node of a lattice.
     pub evaluations: u64,
     /// R-hat and effective sample size by slot, under MCMC.
     pub convergence: [[f32; 2]; SLOTS],

@@ -9,6 +9,7 @@ pub(crate) mod marginal;
 mod plan;
 pub(crate) mod samples;
 mod scale;
+mod steps;
 mod table;
 mod uniform;
 

@@ -76,6 +76,15 @@ pub(crate) struct Plan {
     all_bins: OnceLock<Tier>,
 }
 
+/// In strands, which lets the compiler use vector instructions.
+fn sum(values: &[f32]) -> f32 {
+    let ((blocks, rest), mut strands) = (values.as_chunks::<LANES>(), [0.0; LANES]);
+    for block in blocks {
+        strands.iter_mut().zip(block).for_each(|(strand, value)| *strand += value);
+    }
+    strands.iter().chain(rest).sum()
+}
+
 impl Plan {
     pub(crate) fn new(problem: &Problem) -> Self {
         let quantities = problem.model.prior.quantities();
@@ -148,13 +157,11 @@ impl Plan {
         let photons = GRADE_PHOTONS[class.grade];
         // The basis must serve a little below the share that was counted, as the posterior reaches there.
         let least = if class.lit { 0.7 * LIT_SHARE } else { 0.0 };
-        let serves = |p: &[f64]| {
-            self.quarters
-                .groups
-                .iter()
-                .all(|quarter| p[quarter.clone()].iter().sum::<f64>() >= least)
+        let serves = |p: &[f32]| {
+            self.quarters.groups.iter().all(|quarter| f64::from(sum(&p[quarter.clone()])) >= least)
         };
-        let basis = Basis::new(&self.problem.model, &self.templates, photons, &serves)?;
+        let all_bins = &self.tier(Class::ALL_BINS).table;
+        let basis = Basis::new(&self.problem.model, all_bins, photons, &serves)?;
         let columns = basis.pivots.len();
         log::debug!(
             "up to {photons} photons, {}: {columns} pivot bins of {}",
@@ -166,7 +173,7 @@ impl Plan {
         for (column, weights) in basis.weights.iter().enumerate() {
             for (bin, &weight) in instrument.used.iter().zip(weights) {
                 let block = (bin - instrument.window.start) * blocks + column / LANES;
-                projection[block].0[column % LANES] = weight as f32;
+                projection[block].0[column % LANES] = weight;
             }
         }
         Some(Tier {

@@ -34,6 +34,13 @@ impl Axis {
     pub(crate) fn is_free(&self) -> bool {
         self.density > 0.0
     }
+
+    /// The first of the rows around a lifetime, which is kept within the range, and how far it lies along its cell.
+    pub(super) fn locate(&self, log_tau: f64) -> (usize, f64) {
+        let position = (log_tau.min(self.high.into()) - f64::from(self.low)).max(0.0)
+            * f64::from(self.density);
+        (self.first_row as usize + position as usize, position - f64::from(position as u32))
+    }
 }
 
 /// Every used bin in `f64`. Each component's shape is divided by its `detected`, so that
@@ -44,9 +51,19 @@ pub(crate) struct Templates {
     rows: Vec<Vec<f64>>,
 }
 
-fn lagrange(t: f64) -> [f64; 4] {
+pub(super) fn lagrange(t: f64) -> [f64; 4] {
     let (inner, outer) = (t * (t - 1.0), (t + 1.0) * (t - 2.0));
     [-inner * (t - 2.0) / 6.0, outer * (t - 1.0) / 2.0, -outer * t / 2.0, inner * (t + 1.0) / 6.0]
+}
+
+pub(super) fn lagrange_slopes(t: f64) -> [f64; 4] {
+    let square = 3.0 * t * t;
+    [
+        -(square - 6.0 * t + 2.0) / 6.0,
+        (square - 4.0 * t - 1.0) / 2.0,
+        -(square - 2.0 * t - 2.0) / 2.0,
+        (square - 1.0) / 6.0,
+    ]
 }
 
 fn blend(rows: &[Vec<f64>], weights: [f64; 4]) -> Vec<f64> {
@@ -88,13 +105,8 @@ impl Templates {
 
     /// The four rows around a lifetime of component 0 (short) or 1 (long), and where it lies between the middle two.
     fn around(&self, component: usize, log_tau: f64) -> (&[Vec<f64>], f64) {
-        let axis = &self.axes[component];
-        let position = (log_tau.min(axis.high.into()) - f64::from(axis.low)).max(0.0)
-            * f64::from(axis.density);
-        (
-            &self.rows[axis.first_row as usize + position as usize..][..4],
-            position - f64::from(position as u32),
-        )
+        let (first, t) = self.axes[component].locate(log_tau);
+        (&self.rows[first..][..4], t)
     }
 
     /// The bins at a lifetime, which is kept within its range.
@@ -106,14 +118,8 @@ impl Templates {
     /// The derivative of [`Self::shape`] by `log τ`.
     pub(crate) fn slope(&self, component: usize, log_tau: f64) -> Vec<f64> {
         let (rows, t) = self.around(component, log_tau);
-        let (square, density) = (3.0 * t * t, f64::from(self.axes[component].density));
-        let weights = [
-            -(square - 6.0 * t + 2.0) / 6.0,
-            (square - 4.0 * t - 1.0) / 2.0,
-            -(square - 2.0 * t - 2.0) / 2.0,
-            (square - 1.0) / 6.0,
-        ];
-        blend(rows, weights.map(|weight| weight * density))
+        let density = f64::from(self.axes[component].density);
+        blend(rows, lagrange_slopes(t).map(|weight| weight * density))
     }
 
     /// A component's detected share, relative to the background's.
