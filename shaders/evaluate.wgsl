@@ -74,12 +74,14 @@ fn adaptive(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index
         lifetimes = map_lifetimes(pixel, index, nodes);
     }
     let node = node_at(lifetimes.xy);
-    let state = pixels[pixel];
-    var quadratic = quadratic_around(state.centre.detected, state.gradient, state.curvature);
+    var placement: Placement;
     if free_lifetimes() > 0u {
-        quadratic = expand(pixel, node, state.centre.detected, false);
+        placement = place_at(pixel, node);
+    } else {
+        let state = pixels[pixel];
+        let quadratic = quadratic_around(state.centre.detected, state.gradient, state.curvature);
+        placement = place_fractions(quadratic, node.detected, state.centre.place);
     }
-    let placement = place_fractions(quadratic, node.detected, state.centre.place);
 
     var detected: mat4x3f;
     var fractions: mat4x3f;

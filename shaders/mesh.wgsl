@@ -2,6 +2,9 @@
 // It runs `scout`, `settle` and `recentre`, and then rounds of `rows`, `settle`, `recentre` and `mesh`.
 
 const WORTH_MOVING = 0.5;
+const WIDENING = 0.35;
+const BRIGHT = vec2f(4096.0, 32768.0);
+const FLATTER = 0.6;
 
 // One team for each of sixteen pairs of lifetimes of each pixel. It also lays out the first rows.
 @compute @workgroup_size(TEAM_WORKGROUP)
@@ -105,7 +108,8 @@ fn is_rough(pixel: u32, cell: u32, top: f32) -> bool {
     let width = right.x - left.x;
     let depth = top - max(left.y, right.y);
     let fall = abs(left.y - right.y);
-    let breadth = (left.w - left.z + right.w - right.z) / 2.0;
+    let breadths = vec2f(left.w - left.z, right.w - right.z);
+    let breadth = (breadths.x + breadths.y) / 2.0;
     let noise = vec3f(0.5, 0.1 * breadth, 0.1 * breadth);
     let before = bulges(pixel, cell, width, noise);
     let after = bulges(pixel, cell + 1u, width, noise);
@@ -113,8 +117,9 @@ fn is_rough(pixel: u32, cell: u32, top: f32) -> bool {
     let along = max(bulge - fall, 0.0) / bulge * 0.5;
     let gain = bulge * along * along;
     let turns = any(abs(vec4f(before.yz, after.yz)) > vec4f((1.0 + depth) * breadth));
+    let widens = abs(breadths.x - breadths.y) > (1.0 + depth) * min(breadths.x, breadths.y) * WIDENING;
     let steep = fall > DROP + DROP_PER_DEPTH * depth;
-    return width > 4e-6 && ((gain > GAIN && depth - gain < HIDDEN_DEPTH) || (depth < DEPTH && (steep || turns)));
+    return width > 4e-6 && ((gain > GAIN && depth - gain < HIDDEN_DEPTH) || (depth < DEPTH && (steep || turns || widens)));
 }
 
 fn set_knot(pixel: u32, knot: u32, cell: u32, along: f32) {
@@ -129,22 +134,25 @@ fn set_knot(pixel: u32, knot: u32, cell: u32, along: f32) {
 
 fn weave(pixel: u32, top: f32) {
     let cells = searches[pixel].kept - 1u;
+    let power = vec2f(1.0, select(1.0, FLATTER, photons_of(pixel) > BRIGHT[free_lifetimes() - 1u]));
     var tempered = 0.0;
     for (var cell = 0u; cell < cells; cell++) {
-        tempered += cell_mass(ranked(pixel, cell).xy, ranked(pixel, cell + 1u).xy, top);
+        tempered += cell_mass(ranked(pixel, cell).xy * power, ranked(pixel, cell + 1u).xy * power, top * power.y);
     }
     var cell = 0u;
     var passed = 0.0;
-    var mass = cell_mass(ranked(pixel, 0u).xy, ranked(pixel, 1u).xy, top);
+    var ends = array(ranked(pixel, 0u).xy * power, ranked(pixel, 1u).xy * power);
+    var mass = cell_mass(ends[0], ends[1], top * power.y);
     for (var knot = 1u; knot + 1u < OUTER_KNOTS; knot++) {
         let wanted = tempered * knot_level(knot, OUTER_KNOTS);
         while cell + 1u < cells && passed + mass <= wanted {
             passed += mass;
             cell++;
-            mass = cell_mass(ranked(pixel, cell).xy, ranked(pixel, cell + 1u).xy, top);
+            ends = array(ends[1], ranked(pixel, cell + 1u).xy * power);
+            mass = cell_mass(ends[0], ends[1], top * power.y);
         }
         let share = (wanted - passed) / max(mass, 1e-30);
-        set_knot(pixel, knot, cell, cell_quantile(ranked(pixel, cell).xy, ranked(pixel, cell + 1u).xy, share));
+        set_knot(pixel, knot, cell, cell_quantile(ends[0], ends[1], share));
     }
     set_knot(pixel, 0u, 0u, 0.0);
     set_knot(pixel, OUTER_KNOTS - 1u, cells - 1u, 1.0);

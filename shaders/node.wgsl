@@ -86,6 +86,9 @@ fn expand(pixel: u32, node: Node, origin: vec3f, own_rates: bool) -> Quadratic {
 
 fn place_at(pixel: u32, node: Node) -> Placement {
     let centre = pixels[pixel].centre;
+    if params.has_short == 0u {
+        return fit_fractions(pixel, node, centre.detected, centre.place, 0.0).placement;
+    }
     return place_fractions(expand(pixel, node, centre.detected, false), node.detected, centre.place);
 }
 

@@ -65,7 +65,31 @@ fn every_instruction_set_gives_the_same_posteriors() {
     }
 }
 
-/// The default settings on hard pixels, against all bins and sixteen times the points. A few may be flagged.
+/// The worst error of an image's settings against all bins and sixteen times the points, on the
+/// histograms of some simulations. A few may be flagged.
+fn worst_shortcut(backend: &dyn Backend, prior: Prior, simulations: &[String]) -> f32 {
+    let simulate =
+        |args: &String| Simulation::new(&SimulationFlags::parse(args.split(' ')).unwrap()).unwrap();
+    let draw = |simulation: Simulation| Ok(simulation.counts(0..simulation.layout.pixels()));
+    let counts = crate::io::values::concat(simulations.iter().map(simulate).map(draw)).unwrap();
+    let problem = Problem::image(Model { instrument: simulate(&simulations[0]).instrument, prior });
+    let careful = Problem { histograms: 64, detail: Detail::Marginals, ..problem.clone() };
+    let got = fit(backend, &(problem, counts.clone()));
+    let errors = errors(&got, &fit(&Cpu::new(), &(careful, counts)));
+    let (count, at) = (errors.len(), |share: usize| errors[(errors.len() - 1) * share / 100]);
+    let evaluations = got.iter().map(|fit| fit.evaluations).sum::<u64>() / got.len() as u64;
+    println!(
+        "{:?} {:?} {}: {count} resolved, {evaluations} evaluations; median {:.2}, 99% {:.2}, worst {:.2}",
+        prior.short(),
+        prior.tau_long_ns,
+        simulations[0],
+        at(50),
+        at(99),
+        at(100)
+    );
+    at(100)
+}
+
 #[test]
 fn shortcuts_keep_the_contract_on_the_edges_of_the_prior() {
     let truths = [
@@ -88,33 +112,48 @@ fn shortcuts_keep_the_contract_on_the_edges_of_the_prior() {
         .into_iter()
         .flat_map(|prior| [15, 100, 1000, 10_000, 100_000].map(|photons| (prior, photons)))
     {
-        let simulate = |truth: &str| {
-            let args = format!(
-                "--pattern gradient --shape 2x{} --photons {photons} --seed {photons} {truth}",
-                pixels / 2
-            );
-            Simulation::new(&SimulationFlags::parse(args.split(' ')).unwrap()).unwrap()
-        };
-        let counts =
-            crate::io::values::concat(truths.map(|truth| Ok(simulate(truth).counts(0..pixels))))
-                .unwrap();
-        let problem = Problem::image(Model { instrument: simulate(truths[0]).instrument, prior });
-        let careful = Problem { histograms: 64, detail: Detail::Marginals, ..problem.clone() };
-        let got = fit(&Cpu::new(), &(problem, counts.clone()));
-        let errors = errors(&got, &fit(&Cpu::new(), &(careful, counts)));
-        let (count, at) = (errors.len(), |share: usize| errors[(errors.len() - 1) * share / 100]);
-        let evaluations = got.iter().map(|fit| fit.evaluations).sum::<u64>() / got.len() as u64;
-        println!(
-            "{:?} {:?} {photons}: {count} resolved, {evaluations} evaluations; median {:.2}, 99% {:.2}, worst {:.2}",
-            prior.short(),
-            prior.tau_long_ns,
-            at(50),
-            at(99),
-            at(100)
+        let image = format!(
+            "--pattern gradient --shape 2x{} --photons {photons} --seed {photons}",
+            pixels / 2
         );
-        worst = worst.max(at(100));
+        let simulations = truths.map(|truth| format!("{image} {truth}"));
+        worst = worst.max(worst_shortcut(&Cpu::new(), prior, &simulations));
     }
     assert!(worst <= 1.0, "{worst}");
+}
+
+/// Posteriors with a faint arm, far from the peak, that sets a standard deviation or an interval's end.
+fn faint_arms_are_found(backend: &dyn Backend) {
+    let cases = [
+        // The lifetime is anything, if all is background.
+        (Prior::one(Span::new(0.2, 8.0), Span::UNIT), "--photons 20 --tau 0.3 --f-background 0.3"),
+        // The long lifetime is anything, if the short one explains all.
+        (
+            Prior::two(Span::new(0.1, 1.5), Span::new(1.5, 5.0), Span::UNIT).unwrap(),
+            "--photons 10000 --tau-short 1.3 --tau-long 2 --f-short 0.55:0.65",
+        ),
+        // The fractions are anything, if the lifetimes are equal.
+        (
+            Prior::two(Span::fixed(0.6), Span::new(0.6, 6.0), Span::UNIT).unwrap(),
+            "--photons 100000 --f-short 0.965:0.975",
+        ),
+    ];
+    for (prior, truth) in cases {
+        let worst =
+            worst_shortcut(backend, prior, &[format!("--pattern gradient --shape 2x100 {truth}")]);
+        assert!(worst <= 1.0, "{truth}: {worst}");
+    }
+}
+
+#[test]
+fn the_cpu_finds_faint_arms() {
+    faint_arms_are_found(&Cpu::new());
+}
+
+#[test]
+#[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
+fn the_gpu_finds_faint_arms() {
+    faint_arms_are_found(&open_gpu());
 }
 
 fn open_gpu() -> Gpu {

@@ -46,6 +46,12 @@ impl Class {
     }
 }
 
+/// The coarsest lattice, by number of free lifetimes.
+const FIRST_LEVELS: [u32; 3] = [7, 9, 10];
+
+/// From two levels above that on, an error estimate counts for this much more in asking for another.
+const WARY: f32 = 1.3;
+
 /// Up to this many histograms, finding a basis takes longer than it saves.
 const FEW_HISTOGRAMS: usize = 64;
 
@@ -218,7 +224,7 @@ impl Plan {
         // The dimmest have the least Gaussian fractions, and the brightest the thinnest ridges of lifetimes.
         let hard =
             if free == 0 { class.grade == 0 } else { class.grade + 1 >= GRADE_PHOTONS.len() };
-        let least = [7, 9, 10][free] + u32::from(hard);
+        let least = FIRST_LEVELS[free] + u32::from(hard);
         let detail = match problem.detail {
             Detail::Summaries => 0,
             Detail::Marginals => least.max(8) + 4,
@@ -230,7 +236,13 @@ impl Plan {
 
     /// The level on which to try again, if the fit is in doubt and a finer lattice is left.
     pub(crate) fn next_level(&self, level: u32, fit: &PixelFit) -> Option<u32> {
-        let error = fit.error();
+        // A posterior that needed a fine lattice is of the kind whose error is estimated worst.
+        let error = fit.error()
+            * if level > FIRST_LEVELS[self.problem.model.prior.free_lifetimes()] + 1 {
+                WARY
+            } else {
+                1.0
+            };
         if error <= 1.0 || level >= *LEVELS.end() || self.problem.method != Method::Adaptive {
             return None;
         }

@@ -49,13 +49,13 @@ pub(super) fn damp<S: Simd>(from: [V<S>; 3], mut to: [V<S>; 3]) -> [V<S>; 3] {
     to
 }
 
-/// `counts` holds one vector per column. A step shorter than `slack` per photon also ends it.
+/// `counts` has a number or a vector for each column. A step shorter than `slack` per photon also ends it.
 #[simd]
 pub(super) fn centre<S: Simd>(
     simd: S,
     ranges: &Ranges,
     node: &Node<'_, S>,
-    counts: &[V<S>],
+    counts: impl Iterator<Item = impl SimdInto<V<S>, S>> + Clone,
     photons: V<S>,
     (mut at, mut place): Start<S>,
     slack: f32,
@@ -64,9 +64,10 @@ pub(super) fn centre<S: Simd>(
     let mut step_number = 0;
     loop {
         let mut quadratic = Quadratic::empty(at);
-        for ((&count, (&short, &long)), &width) in
-            counts.iter().zip(node.shapes()).zip(&node.tier.widths)
+        for ((count, (&short, &long)), &width) in
+            counts.clone().zip(node.shapes()).zip(&node.tier.widths)
         {
+            let count: V<S> = count.simd_into(simd);
             let rate = at[0].mul_add(short, at[1].mul_add(long, at[2])).max(LEAST_RATE);
             let ([a, b], inverse) = (quadratic.directions([short, long]), recip(rate));
             quadratic.add_column([a * inverse, b * inverse], count, count - photons * width * rate);

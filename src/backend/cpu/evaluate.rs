@@ -119,12 +119,12 @@ pub(super) fn block<S: Simd>(
     block: &LatticeBlock,
     out: &mut Points<S>,
 ) {
-    let mut coordinates = [[log_volume; POINTS_PER_NODE]; 2];
+    let [mut backgrounds, mut shares] = [[log_volume; POINTS_PER_NODE]; 2];
     for i in 0..POINTS_PER_NODE {
-        coordinates[0][i] = V::load_array(simd, block.background[i]);
-        coordinates[1][i] = V::load_array(simd, block.share[i]);
+        backgrounds[i] = V::load_array(simd, block.background[i]);
+        shares[i] = V::load_array(simd, block.share[i]);
     }
-    let points = placement.points(ranges, coordinates[0], coordinates[1]);
+    let points = placement.points(ranges, backgrounds, shares);
     let mut detected = [points[0].detected; POINTS_PER_NODE];
     for (i, point) in points.iter().enumerate() {
         detected[i] = point.detected;

@@ -50,7 +50,7 @@ struct Group<S: Simd> {
     photons: V<S>,
     /// Each histogram's columns, in whole blocks.
     projected: Vec<Block>,
-    /// A vector for each column: a lane for each histogram if the lifetimes are fixed, else one histogram in all.
+    /// With fixed lifetimes, the same as a vector for each column and a lane for each histogram.
     counts: Vec<V<S>>,
 }
 
@@ -97,7 +97,15 @@ impl<S: Simd> Group<S> {
             *counts = transpose(counts);
         }
         let start = centre::first_guess(simd, ranges, node);
-        Some(centre::centre(simd, ranges, node, &self.counts, self.photons, start, 0.0))
+        Some(centre::centre(
+            simd,
+            ranges,
+            node,
+            self.counts.iter().copied(),
+            self.photons,
+            start,
+            0.0,
+        ))
     }
 }
 
@@ -174,7 +182,7 @@ fn fit_in_turn<'a, S: Simd>(
     for waiting in waiting.chunks(LANES) {
         let positions: Vec<usize> = waiting.iter().map(|&(position, _)| position).collect();
         work.centred = group.load(solver, &work.nodes[0], batch, &positions);
-        let Group { histograms, photons, projected, counts } = &mut group;
+        let Group { histograms, photons, projected, .. } = &mut group;
         for (lane, (&(position, level), member)) in waiting.iter().zip(&mut members).enumerate() {
             let Member { pixel, mesh, .. } = member;
             let columns =
@@ -189,11 +197,7 @@ fn fit_in_turn<'a, S: Simd>(
                 );
                 fit.evaluations += steps[lane] as u64;
             } else {
-                for (counts, &count) in counts.iter_mut().zip(columns) {
-                    *counts = splat(simd, count);
-                }
-                fit.evaluations +=
-                    mesh::search(simd, ranges, (node, &mut search), pixel, counts, mesh);
+                fit.evaluations += mesh::search(simd, ranges, (node, &mut search), pixel, mesh);
             }
             fit.centre = pixel.parameters;
             if let Method::Mcmc { seed } = plan.problem.method {

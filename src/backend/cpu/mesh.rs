@@ -7,8 +7,8 @@ use fearless_simd::i32x16;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::centre::{centre, damp, first_guess};
-use super::fractions::{Ranges, Unit};
+use super::centre::{damp, first_guess};
+use super::fractions::Ranges;
 use super::node::Node;
 use super::pixel::{Centre, Pixel};
 use super::rows::{
@@ -24,6 +24,15 @@ const WORTH_MOVING: f32 = 0.5;
 
 /// These knots lie about one and a half standard deviations to either side of the ridge.
 const FLANKS: [usize; 2] = [4, INNER_KNOTS - 5];
+
+/// A ridge that widens by more than this share from one row to the next is turning into an arm,
+/// whose foot may lie between them.
+const WIDENING: f32 = 0.35;
+
+/// With more photons than this, by number of free lifetimes, an arm too faint for the usual
+/// tempering can be long enough to set a standard deviation. The outer knots then follow a flatter profile.
+const BRIGHT: [f32; 2] = [4096.0, 32768.0];
+const FLATTER: f32 = 0.6;
 
 /// The most rows that a search can leave, with room to read a vector from one before the first to two past the last.
 const PADDED_ROWS: usize = (MAX_ROUNDS + 1) * LANES + 3;
@@ -109,13 +118,14 @@ impl<'a, S: Simd> Search<'a, S> {
         values
     }
 
-    /// A bit for each of sixteen cells that needs more rows: it may hide a peak, is too steep, or the ridge turns within it.
+    /// A bit for each of sixteen cells that needs more rows: it may hide a peak, is too steep, or the ridge turns or widens within it.
     #[inline(always)]
     fn rough(&self, simd: S, first: usize) -> u64 {
         let (x, y) = (self.around(simd, 0, first), self.around(simd, 1, first));
         let flanks = [self.around(simd, 2, first), self.around(simd, 3, first)];
         let (depth, fall) = (-y[1].max(y[2]) + self.top, (y[1] - y[2]).abs());
-        let breadth = ((flanks[1][1] - flanks[0][1]) + (flanks[1][2] - flanks[0][2])) * 0.5;
+        let (left, right) = (flanks[1][1] - flanks[0][1], flanks[1][2] - flanks[0][2]);
+        let breadth = (left + right) * 0.5;
         let (cell, cells) =
             (V::from_fn(simd, |lane| (first + lane) as f32), self.rows.len() as f32 - 1.0);
         let (mut highest, mut stray) = (splat(simd, 1e-9), splat(simd, 0.0));
@@ -133,8 +143,9 @@ impl<'a, S: Simd> Search<'a, S> {
         let hides = gain.simd_gt(GAIN) & (depth - gain).simd_lt(HIDDEN_DEPTH);
         let steep = fall.simd_gt(depth.mul_add(DROP_PER_DEPTH, DROP));
         let turns = stray.simd_gt((depth + 1.0) * breadth);
+        let widens = (left - right).abs().simd_gt((depth + 1.0) * left.min(right) * WIDENING);
         let divisible = cell.simd_lt(cells) & (x[2] - x[1]).simd_gt(4e-6);
-        (divisible & (hides | (depth.simd_lt(DEPTH) & (steep | turns)))).to_bitmask()
+        (divisible & (hides | (depth.simd_lt(DEPTH) & (steep | turns | widens)))).to_bitmask()
     }
 
     /// The next round's rows, spread over the cells that are too rough, if any is.
@@ -159,13 +170,14 @@ impl<'a, S: Simd> Search<'a, S> {
 
     /// Places the outer knots, and gives each the inner knots of the rows on either side, blended.
     #[inline(always)]
-    fn weave(&self, simd: S, mesh: &mut Mesh) {
+    fn weave(&self, simd: S, power: f32, mesh: &mut Mesh) {
         let (rows, last) = (&self.rows, self.rows.len() - 1);
         let mut passed = [0.0; PADDED_ROWS];
         for first in (0..last).step_by(LANES) {
             let (x, y) = (self.around(simd, 0, first), self.around(simd, 1, first));
-            let (left, right) = (exp((y[1] - self.top) * TEMPER), exp((y[2] - self.top) * TEMPER));
-            let masses = (x[2] - x[1]) * cell_height(left, right, y[2] - y[1]);
+            let temper = power * TEMPER;
+            let (left, right) = (exp((y[1] - self.top) * temper), exp((y[2] - self.top) * temper));
+            let masses = (x[2] - x[1]) * cell_height(left, right, (y[2] - y[1]) * power);
             for (cell, mass) in (first..).zip(*masses) {
                 passed[cell + 1] = passed[cell] + mass;
             }
@@ -182,7 +194,7 @@ impl<'a, S: Simd> Search<'a, S> {
                 to = reached.select(splat(simd, passed[index + 1]), to);
             }
             let (cells, alongs) =
-                (*cell.to_int::<i32x16<S>>(), *cell_quantile(rise, [from, to], target));
+                (*cell.to_int::<i32x16<S>>(), *cell_quantile(rise * power, [from, to], target));
             for (knot, (cell, along)) in (first..).zip(cells.into_iter().zip(alongs)) {
                 let (left, right) = (&rows[cell as usize], &rows[cell as usize + 1]);
                 mesh.outer[knot] = left.log_tau + along * (right.log_tau - left.log_tau);
@@ -199,13 +211,7 @@ impl<'a, S: Simd> Search<'a, S> {
 
 /// The best of sixteen pairs of lifetimes spread over the prior, each with its fractions roughly fitted.
 #[inline(always)]
-fn scout<S: Simd>(
-    simd: S,
-    ranges: &Ranges,
-    node: &mut Node<'_, S>,
-    pixel: &Pixel,
-    counts: &[V<S>],
-) -> Best {
+fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixel) -> Best {
     let [short, long] = node.tier.table.axes;
     let side = if short.is_free() && long.is_free() { 4 } else { LANES };
     let along = V::from_fn(simd, |lane| ((lane % side) as f32 + 0.5) / side as f32);
@@ -214,7 +220,7 @@ fn scout<S: Simd>(
     let low = log_short.max(long.low);
     node.move_to([log_short, across.mul_add(-low + long.high, low)]);
     let start = first_guess(simd, ranges, node);
-    let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), start, 0.03);
+    let centred = pixel.fit_fractions(ranges, node, start, 0.03);
     let detected = damp(centred.detected, centred.placement.middle(ranges).0);
     let [log_likelihood] = pixel.log_likelihood(node, &[detected]);
     let lane = log_likelihood.simd_eq(log_likelihood.reduce_max()).to_bitmask().trailing_zeros()
@@ -235,18 +241,12 @@ fn settle<S: Simd>(
     ranges: &Ranges,
     node: &mut Node<'_, S>,
     pixel: &mut Pixel,
-    counts: &[V<S>],
     best: &mut Best,
 ) -> f32 {
-    let Centre { detected: [s, l, b], place, log_tau } = best.centre;
-    let old = pixel.centre.detected;
+    let ((detected, place), log_tau) = (best.centre.start(simd), best.centre.log_tau);
     node.move_to([splat(simd, log_tau[0]), splat(simd, log_tau[1])]);
-    let old = [splat(simd, old[0]), splat(simd, old[1]), splat(simd, old[2])];
-    let start = (
-        damp(old, [splat(simd, s), splat(simd, l), splat(simd, b)]),
-        Unit::splat(simd, place[0], place[1]),
-    );
-    let centred = centre(simd, ranges, node, counts, splat(simd, pixel.photons), start, 0.0);
+    let start = (damp(pixel.centre.start(simd).0, detected), place);
+    let centred = pixel.fit_fractions(ranges, node, start, 0.0);
     let [gain] = pixel.log_likelihood(node, &[centred.detected]);
     pixel.recentre(node, 0, Centre::of_lane(node, &centred.detected, &centred.placement.centre, 0));
     best.evaluations += centred.steps[0] as u64 + 1;
@@ -260,12 +260,11 @@ pub(super) fn search<S: Simd>(
     ranges: &Ranges,
     (node, search): (&mut Node<'_, S>, &mut Search<'_, S>),
     pixel: &mut Pixel,
-    counts: &[V<S>],
     mesh: &mut Mesh,
 ) -> u64 {
-    let mut best = scout(simd, ranges, node, pixel, counts);
+    let mut best = scout(simd, ranges, node, pixel);
     pixel.centre = best.centre;
-    settle(simd, ranges, node, pixel, counts, &mut best);
+    settle(simd, ranges, node, pixel, &mut best);
     let mut outer = first_rows(simd, node.tier.table.axes);
     search.rows.clear();
     for round in 1..=MAX_ROUNDS {
@@ -273,7 +272,7 @@ pub(super) fn search<S: Simd>(
         let rows = explore(simd, ranges, (node, opening), pixel, outer, &mut best);
         let mut gain = 0.0;
         if std::mem::take(&mut best.log_likelihood) > WORTH_MOVING {
-            gain = settle(simd, ranges, node, pixel, counts, &mut best);
+            gain = settle(simd, ranges, node, pixel, &mut best);
             best.log_density -= gain;
         }
         // The rows come from an expansion around the old centre, whose error grows as gain²/photons.
@@ -293,6 +292,8 @@ pub(super) fn search<S: Simd>(
             None => break,
         }
     }
-    search.weave(simd, mesh);
+    let both_free = node.tier.table.axes.iter().all(Axis::is_free);
+    let bright = pixel.photons > BRIGHT[usize::from(both_free)];
+    search.weave(simd, if bright { FLATTER } else { 1.0 }, mesh);
     best.evaluations
 }

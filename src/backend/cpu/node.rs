@@ -116,7 +116,7 @@ fn interpolate<S: Simd, const N: usize>(
         // What is not stored is not shuffled either.
         match count - block * LANES {
             ..=4 => out[..4].copy_from_slice(&transpose(&rows)[..4]),
-            ..=8 => out[..8].copy_from_slice(&transpose(&rows)[..8]),
+            5..=8 => out[..8].copy_from_slice(&transpose(&rows)[..8]),
             _ => *out = transpose(&rows),
         }
     }

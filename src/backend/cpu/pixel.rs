@@ -5,6 +5,7 @@ use std::f32::consts::SQRT_2;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
+use super::centre::{Centred, Start, centre};
 use super::fractions::{Placement, Quadratic, Ranges, Unit};
 use super::node::Node;
 use crate::lanes::{LANES, V, WEIGHTED_LN, add_weighted_ln, ln, splat};
@@ -40,6 +41,12 @@ impl Centre {
             place: [place.x[lane], place.rest[lane]],
             log_tau: [node.log_tau[0][lane], node.log_tau[1][lane]],
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn start<S: Simd>(&self, simd: S) -> Start<S> {
+        let ([s, l, b], [x, rest]) = (self.detected, self.place);
+        ([splat(simd, s), splat(simd, l), splat(simd, b)], Unit::splat(simd, x, rest))
     }
 
     /// The model's parameters, given the lane of `node` that has its lifetimes.
@@ -174,8 +181,7 @@ impl Pixel {
     /// What the grids of fractions for a node's lifetimes start from: the expansion of `log x` around 1.
     #[inline(always)]
     pub(super) fn expand<S: Simd>(&self, simd: S, node: &Node<'_, S>) -> Placement<S> {
-        let Centre { detected, place, .. } = self.centre;
-        let origin = [splat(simd, detected[0]), splat(simd, detected[1]), splat(simd, detected[2])];
+        let (origin, place) = self.centre.start(simd);
         let mut quadratic = Quadratic::empty(origin);
         let Unit { x, rest } = quadratic.share;
         for (term, (&short, &long)) in self.terms.iter().zip(node.shapes()) {
@@ -187,7 +193,21 @@ impl Pixel {
                 residual,
             );
         }
-        Placement::new(quadratic, node.detected, Unit::splat(simd, place[0], place[1]))
+        Placement::new(quadratic, node.detected, place)
+    }
+
+    /// Newton's method at each of a node's lifetimes.
+    #[inline(always)]
+    pub(super) fn fit_fractions<S: Simd>(
+        &self,
+        ranges: &Ranges,
+        node: &Node<'_, S>,
+        start: Start<S>,
+        slack: f32,
+    ) -> Centred<S> {
+        let simd = start.1.x.simd;
+        let counts = self.columns.iter().map(|column| column.count);
+        centre(simd, ranges, node, counts, splat(simd, self.photons), start, slack)
     }
 
     /// The log-likelihood of `N` sets of detected fractions, less that at the centre.
@@ -222,6 +242,14 @@ pub(super) fn place<S: Simd, const N: usize>(
     pixel: &Pixel,
 ) -> [Placement<S>; N] {
     let mut placements = [pixel.expand(simd, &nodes[0]); N];
+    if !ranges.has_short {
+        // A lone lifetime has no partner to make up for it. Far from the centre its rates are
+        // many times the centre's, where the expansion would put too much into the background.
+        for (placement, node) in placements.iter_mut().zip(nodes) {
+            *placement = pixel.fit_fractions(ranges, node, pixel.centre.start(simd), 0.0).placement;
+        }
+        return placements;
+    }
     for (placement, node) in placements.iter_mut().zip(nodes).skip(1) {
         *placement = pixel.expand(simd, node);
     }
