@@ -26,7 +26,7 @@ fn fit_fractions(pixel: u32, node: Node, start: vec3f, start_place: vec2f, slack
     centred.placement.centre = start_place;
     loop {
         let quadratic = expand(pixel, node, centred.detected, true);
-        centred.placement = place_fractions(quadratic, node.detected, centred.placement.centre);
+        centred.placement = place_fractions(quadratic, node.detected, centred.placement.centre, 2u);
         centred.steps++;
         let to = middle(centred.placement).xyz;
         let step = step_to(quadratic, to);

@@ -80,7 +80,7 @@ fn adaptive(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index
     } else {
         let state = pixels[pixel];
         let quadratic = quadratic_around(state.centre.detected, state.gradient, state.curvature);
-        placement = place_fractions(quadratic, node.detected, state.centre.place);
+        placement = place_fractions(quadratic, node.detected, state.centre.place, 2u);
     }
 
     var detected: mat4x3f;

@@ -125,12 +125,12 @@ struct Placement {
     spread: Spread,
 }
 
-fn place_fractions(quadratic: Quadratic, detected: vec2f, start: vec2f) -> Placement {
+fn place_fractions(quadratic: Quadratic, detected: vec2f, start: vec2f, passes: u32) -> Placement {
     var centre = start;
     var share = quadratic.share;
     var stiffness = 0.0;
     let range = params.background_length;
-    for (var sweep = 0u; sweep < select(0u, 2u, range > 0.0); sweep++) {
+    for (var sweep = 0u; sweep < select(0u, passes, range > 0.0); sweep++) {
         let line = line_at(detected, centre);
         let rates = share * detected * line.scale * line.scale * range;
         let across = vec2f(rates.y * quadratic.share.x - rates.x * quadratic.share.y, rates.x + rates.y);

@@ -89,7 +89,7 @@ fn place_at(pixel: u32, node: Node) -> Placement {
     if params.has_short == 0u {
         return fit_fractions(pixel, node, centre.detected, centre.place, 0.0).placement;
     }
-    return place_fractions(expand(pixel, node, centre.detected, false), node.detected, centre.place);
+    return place_fractions(expand(pixel, node, centre.detected, false), node.detected, centre.place, 1u);
 }
 
 // The sum of `count·log x − expected·(x − 1)` over four columns. Near 1 the logarithm is a polynomial,

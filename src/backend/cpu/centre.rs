@@ -73,7 +73,7 @@ pub(super) fn centre<S: Simd>(
             quadratic.add_column([a * inverse, b * inverse], count, count - photons * width * rate);
         }
         let mut placements = [Placement::new(quadratic, node.detected, place)];
-        Placement::settle(ranges, &mut placements);
+        Placement::settle(ranges, 2, &mut placements);
         let [placement] = placements;
         let to = placement.middle(ranges).0;
         let step = quadratic.step_to(to);

@@ -288,11 +288,12 @@ impl<S: Simd> Placement<S> {
 
     /// Finds the background's marginal. Each coordinate in turn is put at the mode of its marginal,
     /// with its own ends exact and the other's to second order. Newton's method on both at once
-    /// would crawl away from an end when the two are strongly correlated.
+    /// would crawl away from an end when the two are strongly correlated. One pass is
+    /// enough from a pixel's centre, and two from a guess.
     ///
     /// Each step waits on the one before, so it is taken for all `N` before the next: their waits overlap.
     #[inline(always)]
-    pub(super) fn settle<const N: usize>(ranges: &Ranges, all: &mut [Self; N]) {
+    pub(super) fn settle<const N: usize>(ranges: &Ranges, passes: usize, all: &mut [Self; N]) {
         let (length, zero) = (ranges.background_length, splat(all[0].centre.x.simd, 0.0));
         let mut shares = [all[0].centre; N];
         for (share, one) in shares.iter_mut().zip(&*all) {
@@ -300,7 +301,7 @@ impl<S: Simd> Placement<S> {
         }
         // The slope and the curvature across the lines, those along one, and the mixed derivative.
         let [mut slope, mut stiffness, mut rise, mut curvature, mut coupling] = [[zero; N]; 5];
-        for _ in 0..if length > 0.0 { 2 } else { 0 } {
+        for _ in 0..if length > 0.0 { passes } else { 0 } {
             for (i, Self { quadratic, detected, centre, .. }) in all.iter().enumerate() {
                 let (line, share) = (Line::new(ranges, *detected, *centre), shares[i]);
                 let short = share.x * detected[0] * line.scale[0] * line.scale[0] * length;

@@ -253,6 +253,6 @@ pub(super) fn place<S: Simd, const N: usize>(
     for (placement, node) in placements.iter_mut().zip(nodes).skip(1) {
         *placement = pixel.expand(simd, node);
     }
-    Placement::settle(ranges, &mut placements);
+    Placement::settle(ranges, 1, &mut placements);
     placements
 }
