@@ -103,7 +103,9 @@ fn indices(length: usize) -> Values {
 
 impl Job {
     pub(crate) fn prepare(input: Input, flags: &Flags, progress: Progress<'_>) -> Result<Self> {
-        Self::prepare_with(input, flags, |input| Survey::of(input, progress))
+        Self::prepare_with(input, flags, |input| {
+            Survey::of(input, flags.hardware.thread_count(), progress)
+        })
     }
 
     /// `survey` is called once the flags have passed every check that needs no counts.

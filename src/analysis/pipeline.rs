@@ -25,7 +25,7 @@ pub(crate) fn for_each_tile<T>(
     work: impl Fn(Counts, usize) -> Result<T> + Sync,
     take: impl FnMut(T, usize) -> Result<()> + Send,
 ) -> Result<()> {
-    let pixels = source.layout().pixels();
+    let (pixels, bins, plain) = (source.layout().pixels(), source.layout().bins, source.plain());
     let reader = Mutex::new((source, 0));
     let (take, failed) = (Mutex::new(take), AtomicBool::new(false));
     let serve = || -> Result<()> {
@@ -37,8 +37,14 @@ pub(crate) fn for_each_tile<T>(
                 break;
             }
             reader.1 = tile.end;
-            let counts = reader.0.read(tile.clone())?;
-            drop(reader);
+            let counts = if let Some(plain) = &plain {
+                drop(reader);
+                plain.read(tile.start * bins..tile.end * bins)?
+            } else {
+                let counts = reader.0.read(tile.clone())?;
+                drop(reader);
+                counts
+            };
             held.push((work(counts, tile.start)?, tile.start));
             // While another thread writes, this one does better to go on to its next tile.
             let taker =

@@ -57,15 +57,15 @@ struct Lanes {
 impl Lanes {
     fn set_lifetime(&mut self, templates: &Templates, lane: usize, component: usize, log_tau: f64) {
         self.detected[component][lane] = templates.detected(component, log_tau);
-        let curves = [
-            (component, templates.shape(component, log_tau)),
-            (3 + component, templates.slope(component, log_tau)),
-        ];
-        for (direction, values) in curves {
-            self.directions[direction]
-                .iter_mut()
-                .zip(values)
-                .for_each(|(lanes, value)| lanes[lane] = value as f32);
+        for (lanes, value) in
+            self.directions[component].iter_mut().zip(templates.shape(component, log_tau))
+        {
+            lanes[lane] = value as f32;
+        }
+        for (lanes, value) in
+            self.directions[3 + component].iter_mut().zip(templates.slope(component, log_tau))
+        {
+            lanes[lane] = value as f32;
         }
     }
 }

@@ -7,6 +7,7 @@ use fearless_simd_macros::simd;
 
 use super::Progress;
 use super::input::Input;
+use super::pipeline::for_each_tile;
 use super::selection::is_inside;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -45,7 +46,7 @@ fn pool<L: Simd, T: Copy, S: Copy + Default + AddAssign + From<T> + Into<f64>>(
 }
 
 impl Survey {
-    pub(crate) fn of(input: &mut Input, progress: Progress<'_>) -> Result<Self> {
+    pub(crate) fn of(input: &mut Input, threads: usize, progress: Progress<'_>) -> Result<Self> {
         let layout = input.recording.layout().clone();
         let bins = layout.bins;
         let labels = input.labels.as_ref().map(|map| map.labels()).unwrap_or_default();
@@ -63,17 +64,15 @@ impl Survey {
             region_pixels: vec![0; labels.len()],
             labels,
         };
-        let label = |pixel| {
-            is_inside(input.mask.as_ref(), pixel)
-                .then(|| input.labels.as_ref().map_or(0, |map| map.at(pixel)))
-        };
-        for batch in layout.batches() {
-            progress(0, layout.pixels())?;
-            let counts = input.recording.source.read(batch.clone())?;
-            let mut first = 0;
-            for run in batch.map(label).collect::<Vec<_>>().chunk_by(|a, b| a == b) {
-                let range = first * bins..(first + run.len()) * bins;
-                first += run.len();
+        let (mask, labels) = (input.mask.as_ref(), input.labels.as_ref());
+        let label = |pixel| is_inside(mask, pixel).then(|| labels.map_or(0, |map| map.at(pixel)));
+        // For each run of pixels that have one label: the label, the length and the sum.
+        let pool_runs = |counts: Counts, first: usize| {
+            let labels: Vec<_> = (first..first + counts.len() / bins).map(label).collect();
+            let (mut runs, mut end) = (Vec::new(), 0);
+            for run in labels.chunk_by(|a, b| a == b) {
+                let range = end..end + run.len() * bins;
+                end = range.end;
                 let Some(label) = run[0] else { continue };
                 let sums = dispatch!(Level::new(), simd => match &counts {
                     Counts::U8(values) => pool::<_, _, u32>(simd, &values[range], bins),
@@ -81,16 +80,26 @@ impl Survey {
                     Counts::U32(values) => pool::<_, _, f64>(simd, &values[range], bins),
                     Counts::F64(values) => pool::<_, _, f64>(simd, &values[range], bins),
                 });
+                runs.push((label, run.len(), sums));
+            }
+            Ok(runs)
+        };
+        let source = input.recording.source.as_mut();
+        // Plain counts are whole numbers, whose sums do not depend on the order.
+        let threads = if source.plain().is_some() { threads } else { 1 };
+        for_each_tile(source, layout.batch_pixels(), threads, pool_runs, |runs, _| {
+            for (label, pixels, sums) in runs {
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)
                 };
                 add(&mut survey.pooled);
                 if let Ok(region) = survey.labels.binary_search(&label) {
                     add(&mut survey.regions[region * bins..]);
-                    survey.region_pixels[region] += run.len() as i64;
+                    survey.region_pixels[region] += pixels as i64;
                 }
             }
-        }
+            progress(0, layout.pixels())
+        })?;
         Ok(survey)
     }
 }

@@ -6,6 +6,7 @@ use crate::counts::{Counts, with_counts};
 use crate::error::{Error, Result};
 
 use super::limits;
+use super::plain::Plain;
 use super::source::{Channel, Curve, Layout, Source};
 use super::values::{concat, map_counts};
 
@@ -28,6 +29,11 @@ pub(crate) trait Store: Send {
 
     /// The shape of the pieces that have to be decoded whole, if there are any.
     fn chunk(&self) -> Option<Vec<usize>> {
+        None
+    }
+
+    /// All the values in row-major order, if the file holds them so.
+    fn plain(&self) -> Option<Plain> {
         None
     }
 
@@ -338,6 +344,11 @@ impl Source for ArraySource {
                 Ok(slab.histograms(part, bins))
             })
         }))
+    }
+
+    fn plain(&self) -> Option<Plain> {
+        let whole = self.selected.iter().map(Range::len).eq(self.store.shape().iter().copied());
+        self.store.plain().filter(|_| whole && self.slabbing.is_none())
     }
 
     fn irf(&mut self) -> Result<Option<Curve>> {

@@ -14,6 +14,7 @@ pub(crate) mod memory;
 pub(crate) mod native;
 mod npy;
 pub(crate) mod output;
+mod plain;
 mod ptu;
 pub(crate) mod rebin;
 pub(crate) mod result;
@@ -102,6 +103,10 @@ impl Source for Checked {
             ));
         }
         self.reader.read_unchecked(pixels).map_err(|error| error.about(&self.path))
+    }
+
+    fn plain(&self) -> Option<plain::Plain> {
+        self.reader.plain()
     }
 
     fn photon_bins(&self, pixel: usize) -> Option<&[u16]> {

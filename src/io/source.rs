@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::plain::Plain;
 use crate::counts::Counts;
 use crate::error::Result;
 
@@ -79,9 +80,14 @@ impl Layout {
         (self.axes, self.shape) = axes.into_iter().filter(|&(_, length)| length != 1).unzip();
     }
 
-    /// Ranges that cover all pixels, each small enough to stay in the cache.
+    /// So many histograms stay in the cache.
+    pub(crate) fn batch_pixels(&self) -> usize {
+        ((1 << 18) / self.bins.max(1)).max(1)
+    }
+
+    /// Ranges of that many that cover all pixels.
     pub(crate) fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (pixels, step) = (self.pixels(), ((1 << 18) / self.bins.max(1)).max(1));
+        let (pixels, step) = (self.pixels(), self.batch_pixels());
         (0..pixels).step_by(step).map(move |start| start..pixels.min(start + step))
     }
 }
@@ -108,6 +114,11 @@ pub(crate) trait Source: Send {
     /// For describing and copying a file, and for curves; never for fitting.
     fn read_unchecked(&mut self, pixels: Range<usize>) -> Result<Counts> {
         self.read(pixels)
+    }
+
+    /// All the histograms, one after another, if the file holds them so.
+    fn plain(&self) -> Option<Plain> {
+        None
     }
 
     /// The bin of each photon of `pixel`, if the source holds photons rather than histograms.

@@ -66,14 +66,10 @@ pub(super) fn lagrange_slopes(t: f64) -> [f64; 4] {
     ]
 }
 
-fn blend(rows: &[Vec<f64>], weights: [f64; 4]) -> Vec<f64> {
-    let mut shape = vec![0.0; rows[0].len() - SCALAR_COLUMNS];
-    for (row, weight) in rows.iter().zip(weights) {
-        for (sum, value) in shape.iter_mut().zip(&row[SCALAR_COLUMNS..]) {
-            *sum += weight * value;
-        }
-    }
-    shape
+fn blend(rows: &[Vec<f64>; 4], [a, b, c, d]: [f64; 4]) -> impl Iterator<Item = f64> {
+    let [first, second, third, fourth] = rows.each_ref().map(|row| &row[SCALAR_COLUMNS..]);
+    let pairs = first.iter().zip(second).zip(third.iter().zip(fourth));
+    pairs.map(move |((w, x), (y, z))| a * w + b * x + c * y + d * z)
 }
 
 impl Templates {
@@ -104,19 +100,19 @@ impl Templates {
     }
 
     /// The four rows around a lifetime of component 0 (short) or 1 (long), and where it lies between the middle two.
-    fn around(&self, component: usize, log_tau: f64) -> (&[Vec<f64>], f64) {
+    fn around(&self, component: usize, log_tau: f64) -> (&[Vec<f64>; 4], f64) {
         let (first, t) = self.axes[component].locate(log_tau);
-        (&self.rows[first..][..4], t)
+        (&self.rows[first..].as_chunks().0[0], t)
     }
 
     /// The bins at a lifetime, which is kept within its range.
-    pub(crate) fn shape(&self, component: usize, log_tau: f64) -> Vec<f64> {
+    pub(crate) fn shape(&self, component: usize, log_tau: f64) -> impl Iterator<Item = f64> {
         let (rows, t) = self.around(component, log_tau);
         blend(rows, lagrange(t))
     }
 
     /// The derivative of [`Self::shape`] by `log τ`.
-    pub(crate) fn slope(&self, component: usize, log_tau: f64) -> Vec<f64> {
+    pub(crate) fn slope(&self, component: usize, log_tau: f64) -> impl Iterator<Item = f64> {
         let (rows, t) = self.around(component, log_tau);
         let density = f64::from(self.axes[component].density);
         blend(rows, lagrange_slopes(t).map(|weight| weight * density))

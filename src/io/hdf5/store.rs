@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use hdf5::dataset::Layout;
 use hdf5::types::{FloatSize, IntSize, TypeDescriptor};
 use hdf5::{Dataset, H5Type, Hyperslab, SliceOrIndex};
 use ndarray::IxDyn;
@@ -9,6 +10,7 @@ use ndarray::IxDyn;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::io::array::Store;
+use crate::io::plain::Plain;
 use crate::io::values::narrow;
 
 use super::reason;
@@ -57,6 +59,18 @@ pub(super) struct DatasetStore {
     dataset: Dataset,
     shape: Vec<usize>,
     read_as: ReadAs,
+    plain: Option<Plain>,
+}
+
+/// The library reads on one thread at a time, so it is passed by where it has nothing to convert.
+fn plain(dataset: &Dataset) -> Option<Plain> {
+    let dtype = dataset.dtype().ok()?;
+    let is_plain = (dtype.is::<u8>() || dtype.is::<u16>() || dtype.is::<u32>())
+        && dataset.layout() == Layout::Contiguous
+        && dataset.dcpl().ok()?.external().is_empty()
+        && dataset.storage_size() == dataset.size().checked_mul(dtype.size())? as u64;
+    let offset = dataset.offset().filter(|_| is_plain)?;
+    Plain::open(dataset.filename().into(), offset, dtype.size(), dataset.size())
 }
 
 impl DatasetStore {
@@ -75,7 +89,12 @@ impl DatasetStore {
                 filter_name(filter.id())
             )));
         }
-        Ok(Self { dataset: dataset.clone(), shape: dataset.shape(), read_as })
+        Ok(Self {
+            dataset: dataset.clone(),
+            shape: dataset.shape(),
+            read_as,
+            plain: plain(dataset),
+        })
     }
 
     fn values<T: H5Type>(&self, region: &[Range<usize>]) -> Result<Vec<T>> {
@@ -122,6 +141,10 @@ impl Store for DatasetStore {
 
     fn chunk(&self) -> Option<Vec<usize>> {
         self.dataset.chunk().filter(|chunk| chunk.len() == self.shape.len())
+    }
+
+    fn plain(&self) -> Option<Plain> {
+        self.plain.clone()
     }
 
     fn read(&mut self, region: &[Range<usize>]) -> Result<Counts> {

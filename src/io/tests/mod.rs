@@ -4,6 +4,7 @@ mod arrays;
 mod damage;
 mod instruments;
 mod labels;
+mod plain;
 mod ptu;
 mod sdt;
 mod text;
