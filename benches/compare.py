@@ -13,8 +13,8 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from harness import fit, header, result_of, row, simulate
-from peers import FITTERS, Array
+from harness import ROUNDS, fit, header, result_of, row, simulate
+from peers import FITTERS, Array, Fitter
 
 SAMPLE = 4096
 
@@ -31,9 +31,16 @@ def errors(photons: Array, lifetimes: Array, true_share: Array, model: str) -> l
     return [cells[0], *(cells[1:] if model == "free" else ["", ""]), f"{1 - sound.mean():.1%}"]
 
 
+def cost_of(fitter: Fitter, counts: Array, irf: Array, width: float) -> float:
+    """Microseconds a pixel, halved."""
+    started = time.perf_counter()
+    fitter(counts, irf, width)
+    return (time.perf_counter() - started) / len(counts) * 1e6 / 2
+
+
 def compare(stack: Path, photons: int, model: str) -> str:
     """Prints a row for each program, and returns a line on flimgrid's intervals."""
-    ours = fit(stack, model, repeats=3 if model == "fixed" else 1)
+    ours = fit(stack, model)
     with h5py.File(stack) as source, h5py.File(result_of(stack)) as result:
         truth = {name: values[()].ravel() for name, values in source["truth"].items()}
         pixels = len(truth["f_short"])
@@ -56,22 +63,21 @@ def compare(stack: Path, photons: int, model: str) -> str:
         unresolved = np.count_nonzero(result["flags"][()] & result["flags"].attrs["unresolved"])
     true_share = (truth["f_short"] / (truth["f_short"] + truth["f_long"]))[sample]
 
+    # These fits are the peers' warm-up.
+    peers = FITTERS[model]
+    found = {name: fitter(counts, irf, width) for name, fitter in peers.items()}
+    costs = dict.fromkeys(peers, np.inf)
+    for _ in range(ROUNDS):
+        ours = min(ours, fit(stack, model))
+        for name, fitter in peers.items():
+            costs[name] = min(costs[name], cost_of(fitter, counts, irf, width))
+
     our_cost = ours.seconds / pixels * 1e6
     accuracy = errors(estimates[0], estimates[1], true_share, model)
     row(model, photons, "flimgrid", f"{our_cost:.2f}", "1", *accuracy)
-    for name, fitter in FITTERS[model].items():
-        fitter(counts[:64], irf, width)
-        started = time.perf_counter()
-        found = fitter(counts, irf, width)
-        cost = (time.perf_counter() - started) / len(counts) * 1e6 / 2
-        row(
-            "",
-            "",
-            name,
-            f"{cost:.1f}",
-            f"{cost / our_cost:.1f}",
-            *errors(*found, true_share, model),
-        )
+    for name, cost in costs.items():
+        accuracy = errors(*found[name], true_share, model)
+        row("", "", name, f"{cost:.1f}", f"{cost / our_cost:.1f}", *accuracy)
     usage = f"{ours.seconds:.2f} s, {ours.megabytes:.0f} MB"
     return f"- {model}, {photons} photons: {usage}; {unresolved} unresolved; covered: {', '.join(covered)}"
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PROGRAM = os.environ.get("FLIMGRID", str(ROOT / "target/release/flimgrid"))
+# Jobs that are compared take turns this many times, and each is given its best time.
+ROUNDS = 5
 MODELS = {
     "fixed": ["--tau-short", "0.6", "--tau-long", "2.8"],
     "free": ["--tau-short", "0.1:1.5", "--tau-long", "1.5:5"],
@@ -46,15 +48,11 @@ def simulate(folder: Path, shape: str, photons: float, bins: int = 256) -> Path:
     return path
 
 
-def fit(stack: Path, model: str, *flags: object, threads: int = 2, repeats: int = 3) -> Run:
-    """The best of some runs, with every setting but the lifetimes at its default."""
+def fit(stack: Path, model: str, *flags: object, threads: int = 2) -> Run:
+    """With every setting but the lifetimes at its default."""
     hardware = ["--backend", "cpu", "--threads", threads]
-
-    def once() -> Run:
-        result_of(stack).unlink(missing_ok=True)
-        return run("fit", stack, "-o", result_of(stack), *hardware, *MODELS[model], *flags)
-
-    return min(once() for _ in range(repeats))
+    result_of(stack).unlink(missing_ok=True)
+    return run("fit", stack, "-o", result_of(stack), *hardware, *MODELS[model], *flags)
 
 
 def result_of(stack: Path) -> Path:

@@ -1,13 +1,16 @@
 """How flimgrid's time and memory grow with pixels, bins and threads. Prints Markdown."""
 
 import argparse
+import os
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
-from harness import Run, fit, header, row, simulate
+from harness import ROUNDS, Run, fit, header, row, simulate
 
 
 def read_once(stack: Path) -> Run:
@@ -21,33 +24,41 @@ def read_once(stack: Path) -> Run:
     return Run(time.perf_counter() - started, 0)
 
 
+def from_disk(job: Callable[[], Run], stack: Path) -> Run:
+    """Takes the stack out of the page cache first."""
+    with stack.open("rb") as file:
+        os.fsync(file)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return job()
+
+
 def measure(folder: Path) -> None:
     image, small = simulate(folder, "512x512", 1000), simulate(folder, "256x256", 1000)
+    planes, sparse = simulate(folder, "10x512x512", 1000), simulate(folder, "512x512", 0.01)
     long = simulate(folder, "256x256", 1000, bins=4096)
     mask = np.zeros((512, 512), np.uint8)
     mask[:8, :8] = 1
     np.save(folder / "mask.npy", mask)
-    fixed, free = fit(image, "fixed"), fit(small, "free")
-    reading = min(read_once(long) for _ in range(3))
-    cases = [
-        ("512×512×256, fixed", fixed, fixed, "itself"),
-        ("Ten such planes", fit(simulate(folder, "10x512x512", 1000), "fixed"), fixed, "one"),
-        ("On one thread", fit(image, "fixed", threads=1), fixed, "two"),
-        (
-            "All but 64 pixels masked",
-            fit(image, "fixed", "--mask", folder / "mask.npy"),
-            fixed,
-            "none",
-        ),
-        ("99% of the pixels empty", fit(simulate(folder, "512x512", 0.01), "fixed"), fixed, "none"),
-        ("256×256×256, free", free, free, "itself"),
-        ("On one thread", fit(small, "free", threads=1, repeats=2), free, "two"),
-        ("256×256×4096, fixed", fit(long, "fixed"), reading, "h5py reading it"),
+    fixed = partial(fit, image, "fixed")
+    free = partial(fit, small, "free")
+    wide, reading = partial(fit, long, "fixed"), partial(read_once, long)
+    cases: list[tuple[str, Callable[[], Run], str, Callable[[], Run]]] = [
+        ("Ten planes of 512×512×256, fixed", partial(fit, planes, "fixed"), "One", fixed),
+        ("One plane on one thread", partial(fixed, threads=1), "Two threads", fixed),
+        ("256×256×256, free, on one thread", partial(free, threads=1), "Two threads", free),
+        ("All but 64 pixels masked", partial(fixed, "--mask", folder / "mask.npy"), "None", fixed),
+        ("99% of the pixels empty", partial(fit, sparse, "fixed"), "None", fixed),
+        ("256×256×4096, fixed", wide, "h5py reading it", reading),
     ]
-    header("Job", "Seconds", "Peak MB", "Ratio", "To")
-    for name, ours, base, base_name in cases:
-        ratio = ["", ""] if ours is base else [f"{ours.seconds / base.seconds:.2f}", base_name]
-        row(name, f"{ours.seconds:.2f}", f"{ours.megabytes:.0f}", *ratio)
+    if hasattr(os, "posix_fadvise"):
+        cold = [partial(from_disk, job, long) for job in (wide, reading)]
+        cases.append(("The same, from the disk", cold[0], "h5py reading it", cold[1]))
+    header("Job", "Seconds", "Peak MB", "Against", "Seconds", "Ratio")
+    for name, job, base_name, base_job in cases:
+        runs = [(job(), base_job()) for _ in range(ROUNDS)]
+        ours, base = (min(column) for column in zip(*runs, strict=True))
+        usage = f"{ours.seconds:.2f}", f"{ours.megabytes:.0f}"
+        row(name, *usage, base_name, f"{base.seconds:.2f}", f"{ours.seconds / base.seconds:.2f}")
 
 
 def main() -> None:
