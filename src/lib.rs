@@ -47,7 +47,7 @@ pub fn fit(
     let (input, flags, progress) = (input.as_ref(), &settings.0, &|_, _| Ok(()));
     let output = claim_output(output.as_ref(), false, input, flags)?;
     let job = Job::prepare(Input::open(input, flags, Arrays::default())?, flags, progress)?;
-    job.run(&analysis::engine::Engine::new(flags)?, output, &[], progress)
+    job.run(&analysis::engine::Engine::new(flags)?, output, || Ok(Vec::new()), progress)
 }
 
 /// Runs the command line with these arguments, the program's name first, and returns its exit status.

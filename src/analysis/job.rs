@@ -213,12 +213,12 @@ impl Job {
         Ok(())
     }
 
-    /// Fits every pixel and region. `attributes` are added to the result's own.
-    pub(crate) fn run(
+    /// Fits every pixel and region. `attributes` is asked last, for those to add to the result's own.
+    pub(crate) fn run<'a>(
         mut self,
         engine: &Engine,
         output: PendingFile,
-        attributes: &[(&str, String)],
+        attributes: impl FnOnce() -> Result<Vec<(&'a str, String)>>,
         progress: Progress<'_>,
     ) -> Result<Outcome> {
         let (layout, path) = (self.input.recording.layout().clone(), output.path().to_owned());
@@ -267,7 +267,7 @@ impl Job {
             ("notes", json!(notes.choices).to_string()),
             ("warnings", json!(notes.warnings).to_string()),
         ];
-        own.extend_from_slice(attributes);
+        own.extend(attributes()?);
         writer.finish(&own)?;
         log::debug!("{} evaluations of the likelihood", tally.evaluations);
         Ok(Outcome {

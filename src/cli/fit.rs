@@ -1,6 +1,7 @@
 //! `flimgrid fit`
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::Done;
 use super::gather::{self, Gathering};
@@ -134,21 +135,34 @@ impl<'a> Fitter<'a> {
             },
         };
         let input = Input::open(input, flags, Arrays::default())?;
-        // The first pass leaves a thread free for the fingerprint.
-        let (job, origin) = std::thread::scope(|scope| -> Result<_> {
-            let parallel = known.is_none() && flags.hardware.thread_count() > 1;
-            let thread = parallel.then(|| scope.spawn(|| origin(&|_, _| stop_if_interrupted())));
-            let job = Job::prepare(input, flags, &progress)?;
-            let joined = thread.map(|thread| {
-                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            });
-            Ok((job, known.map(Ok).or(joined).unwrap_or_else(|| origin(&progress))?))
-        })?;
-        let engine = match &mut self.engine {
-            Some(engine) => engine,
-            unopened => unopened.insert(Engine::new(flags)?),
+        // The fingerprint is taken beside the job, in whose serial steps a core is free.
+        let over = AtomicBool::new(false);
+        let while_wanted = |_, _| {
+            if over.load(Ordering::Relaxed) {
+                Err(Error::Interrupted)
+            } else {
+                stop_if_interrupted()
+            }
         };
-        let outcome = job.run(engine, pending, &[origin.attribute()], &progress)?;
+        if known.is_none() && flags.hardware.thread_count() == 1 {
+            known = Some(origin(&progress)?);
+        }
+        let outcome = std::thread::scope(|scope| {
+            let thread = scope.spawn(|| known.map_or_else(|| origin(&while_wanted), Ok));
+            let attributes = || {
+                let origin = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                Ok(vec![origin?.attribute()])
+            };
+            let outcome = Job::prepare(input, flags, &progress).and_then(|job| {
+                let engine = match &mut self.engine {
+                    Some(engine) => engine,
+                    unopened => unopened.insert(Engine::new(flags)?),
+                };
+                job.run(engine, pending, attributes, &progress)
+            });
+            over.store(true, Ordering::Relaxed);
+            outcome
+        })?;
         drop(bar);
         say(outcome)?;
         Ok(Step::Fitted)

@@ -111,7 +111,7 @@ pub(super) fn of_job(
         }
     };
     let (path, engine) = (output.path().to_owned(), engine(&job.calibration.resolved)?);
-    job.run(&engine, output, attributes, progress)?;
+    job.run(&engine, output, || Ok(attributes.to_vec()), progress)?;
     Contents::of(&ResultFile::open(&path)?, progress)
 }
 
