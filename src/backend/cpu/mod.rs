@@ -119,7 +119,7 @@ impl Solver for CpuSolver {
         match &problem.method {
             Method::Mcmc { .. } => 1,
             Method::Uniform(grid) => ((1 << 22) / grid.points()).clamp(1, 256),
-            Method::Adaptive => ((1 << 17) >> self.plan.first_level(Class::default()))
+            Method::Adaptive => ((1 << 18) >> self.plan.first_level(Class::default()))
                 .min(problem.histograms.div_ceil(16))
                 .max(1),
         }
