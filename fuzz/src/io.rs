@@ -10,6 +10,8 @@ pub(crate) mod input;
 pub(crate) mod limits;
 #[path = "../../src/io/memory.rs"]
 pub(crate) mod memory;
+#[path = "../../src/io/plain.rs"]
+pub(crate) mod plain;
 #[path = "../../src/io/ptu/mod.rs"]
 pub(crate) mod ptu;
 #[path = "../../src/io/sdt/mod.rs"]
