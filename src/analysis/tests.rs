@@ -156,6 +156,38 @@ fn the_gpu_finds_faint_arms() {
     faint_arms_are_found(&open_gpu());
 }
 
+#[test]
+fn rates_may_vanish_where_there_is_no_background() {
+    let (none, range) = (Span::fixed(0.0), Span::new(0.02, 20.0));
+    let cases = [
+        (Prior::one(range, none), "--tau 0.15"),
+        (
+            Prior::two(Span::new(0.02, 0.2), range, none).unwrap(),
+            "--tau-short 0.05 --tau-long 0.25",
+        ),
+    ];
+    for (prior, truth) in cases {
+        let simulations = [15, 100, 3000].map(|photons| {
+            format!("--pattern gradient --shape 2x15 --photons {photons} --f-background 0 {truth}")
+        });
+        let worst = worst_shortcut(&Cpu::new(), prior, &simulations);
+        assert!(worst <= 1.0, "{truth}: {worst}");
+    }
+}
+
+#[test]
+fn a_photon_where_the_rate_vanishes_is_flagged() {
+    let (mut problem, counts) = drawn("--shape 2 --photons 3000 --tau 0.15");
+    problem.model.prior = Prior::one(Span::new(0.02, 20.0), Span::fixed(0.0));
+    let mut values = vec![0.0; counts.len()];
+    for (histogram, stray) in values.chunks_mut(256).zip([0.0, 1.0]) {
+        histogram[20..26].copy_from_slice(&[300.0, 500.0, 500.0, 400.0, 300.0, 200.0]);
+        histogram[250] = stray;
+    }
+    let fits = fit(&Cpu::new(), &(problem, Counts::F64(values)));
+    assert_eq!([fits[0].is_resolved(), fits[1].is_resolved()], [true, false]);
+}
+
 fn open_gpu() -> Gpu {
     Gpu::open(&gpu::choose(None).unwrap()).unwrap()
 }

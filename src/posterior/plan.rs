@@ -7,7 +7,8 @@ use std::sync::OnceLock;
 use super::basis::Basis;
 use super::lattice::LEVELS;
 use super::table::{Block, Table, Templates};
-use super::{BINS, Batch, Detail, Grouping, Method, PixelFit, Problem, Scale, Summary};
+use super::{BINS, Batch, Detail, Fits, Grouping, Method, PixelFit, Problem, Scale, Summary};
+use crate::counts::with_counts;
 use crate::lanes::LANES;
 use crate::model::Quantity;
 
@@ -19,6 +20,13 @@ const GRADE_PHOTONS: [f64; 7] = [32.0, 128.0, 512.0, 2048.0, 8192.0, 32768.0, 13
 /// Its `log p` stays clear of the singularity at `p = 0`, and needs a third fewer pivots.
 const LIT_SHARE: f64 = 0.005;
 const LIT_PHOTONS: f64 = 8.0;
+
+/// If the prior has less background than this, and lets the long component fall below this share of
+/// its mean, rates can all but vanish. A pivot would magnify the error of their logarithms.
+const LEAST_FLOOR: f64 = 1e-3;
+
+/// The tables and the kernels do not follow a rate below this.
+const LEAST_RATE: f64 = 1e-12;
 
 /// Histograms that are evaluated in the same columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,6 +85,8 @@ pub(crate) struct Plan {
     /// Of the prior.
     pub log_volume: f32,
     templates: Templates,
+    /// See [`LEAST_FLOOR`].
+    rates_vanish: bool,
     quarters: Grouping<4>,
     pivots: [OnceLock<Option<Tier>>; Class::COUNT - 1],
     all_bins: OnceLock<Tier>,
@@ -98,6 +108,9 @@ impl Plan {
         let integrated = |quantity: &&Quantity| {
             **quantity != Quantity::TauMean || problem.model.prior.free_lifetimes() > 0
         };
+        let templates = Templates::new(&problem.model);
+        let rates_vanish = problem.model.prior.f_background.high < LEAST_FLOOR
+            && templates.shape(1, f64::MIN).any(|rate| rate < LEAST_FLOOR);
         Self {
             scales: quantities
                 .iter()
@@ -106,7 +119,8 @@ impl Plan {
                 .collect(),
             quantities,
             log_volume: problem.model.prior.volume().ln() as f32,
-            templates: Templates::new(&problem.model),
+            templates,
+            rates_vanish,
             problem: problem.clone(),
             quarters: Grouping::new(used, std::iter::repeat((used.len() as f64).recip())),
             pivots: Default::default(),
@@ -159,6 +173,9 @@ impl Plan {
     }
 
     fn compress(&self, class: Class) -> Option<Tier> {
+        if self.rates_vanish {
+            return None;
+        }
         let instrument = &self.problem.model.instrument;
         let photons = GRADE_PHOTONS[class.grade];
         // The basis must serve a little below the share that was counted, as the posterior reaches there.
@@ -214,6 +231,25 @@ impl Plan {
         if let [.., shares, taus] = marginals.as_chunks_mut::<BINS>().0 {
             *taus = *shares;
             taus.reverse();
+        }
+    }
+
+    /// Puts in doubt the fits that have a photon where their rate all but vanishes.
+    pub(crate) fn doubt_strays(&self, batch: &Batch<'_>, fits: &mut Fits) {
+        if !self.rates_vanish {
+            return;
+        }
+        let instrument = &self.problem.model.instrument;
+        for (&member, fit) in batch.members.iter().zip(&mut fits.pixels) {
+            let counts = with_counts!(batch.counts, values => instrument.select(&values[member * instrument.time.bins..]));
+            let at = fit.centre;
+            let [short, long] = [(0, at.tau_short_ns), (1, at.tau_long_ns)]
+                .map(|(component, tau)| self.templates.shape(component, tau.ln()));
+            let rates =
+                short.zip(long).map(|(s, l)| at.f_short * s + at.f_long * l + at.f_background);
+            if rates.zip(counts).any(|(rate, count)| count > 0.0 && rate < LEAST_RATE) {
+                fit.summaries[self.scales[0].slot as usize].error += 2.0;
+            }
         }
     }
 

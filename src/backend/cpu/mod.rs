@@ -111,6 +111,7 @@ impl Solver for CpuSolver {
         for (class, positions) in self.plan.classes(&batch) {
             dispatch!(self.level, simd => group::fit_class(simd, self, class, &batch, &positions, &mut fits));
         }
+        self.plan.doubt_strays(&batch, &mut fits);
         Ok(fits)
     }
 

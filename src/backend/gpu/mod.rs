@@ -154,6 +154,7 @@ impl Solver for GpuSolver {
                 }
             }
         }
+        plan.doubt_strays(&batch, &mut fits);
         Ok(fits)
     }
 
