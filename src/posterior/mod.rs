@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 pub(crate) use fits::{Fits, Flag, PixelFit, Summary};
 pub(crate) use grouping::Grouping;
-pub(crate) use plan::{Class, Plan, Tier};
+pub(crate) use plan::{Class, LEAST_RATE, Plan, Tier};
 pub(crate) use scale::{BINS, Scale};
 pub(crate) use table::{Axis, Block, SCALAR_COLUMNS, Table, Templates};
 pub(crate) use uniform::{GridSizes, UniformGrid};

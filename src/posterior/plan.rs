@@ -25,8 +25,8 @@ const LIT_PHOTONS: f64 = 8.0;
 /// its mean, rates can all but vanish. A pivot would magnify the error of their logarithms.
 const LEAST_FLOOR: f64 = 1e-3;
 
-/// The tables and the kernels do not follow a rate below this.
-const LEAST_RATE: f64 = 1e-12;
+/// The least rate that the kernels give a column at a histogram's centre.
+pub(crate) const LEAST_RATE: f32 = 1e-12;
 
 /// Histograms that are evaluated in the same columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -247,7 +247,7 @@ impl Plan {
                 .map(|(component, tau)| self.templates.shape(component, tau.ln()));
             let rates =
                 short.zip(long).map(|(s, l)| at.f_short * s + at.f_long * l + at.f_background);
-            if rates.zip(counts).any(|(rate, count)| count > 0.0 && rate < LEAST_RATE) {
+            if rates.zip(counts).any(|(rate, count)| count > 0.0 && rate < LEAST_RATE.into()) {
                 fit.summaries[self.scales[0].slot as usize].error += 2.0;
             }
         }

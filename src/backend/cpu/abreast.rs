@@ -12,12 +12,12 @@ use fearless_simd_macros::simd;
 use super::centre::Centred;
 use super::fractions::Ranges;
 use super::node::Node;
-use super::pixel::{Centre, Column, LEAST_RATE, pivot_log_likelihood};
+use super::pixel::{Centre, Column, pivot_log_likelihood};
 use super::reduce::UNITS;
 use crate::lanes::{LANES, V, WEIGHTED_LN, exp, ln, recip, splat};
 use crate::posterior::lattice::POINTS_PER_NODE;
 use crate::posterior::marginal::{Marginals, finish};
-use crate::posterior::{BINS, PixelFit, Plan};
+use crate::posterior::{BINS, LEAST_RATE, PixelFit, Plan};
 
 /// Of the quantities that fixed lifetimes leave to integrate: the three fractions and `a_short`.
 const SLOTS: [usize; 4] = [0, 1, 2, 5];

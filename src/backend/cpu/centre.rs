@@ -5,8 +5,8 @@ use fearless_simd_macros::simd;
 
 use super::fractions::{Line, Placement, Quadratic, Ranges, Unit};
 use super::node::Node;
-use super::pixel::LEAST_RATE;
 use crate::lanes::{V, recip, splat};
+use crate::posterior::LEAST_RATE;
 
 const MAX_STEPS: u32 = 40;
 

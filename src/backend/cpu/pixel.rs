@@ -10,10 +10,7 @@ use super::fractions::{Placement, Quadratic, Ranges, Unit};
 use super::node::Node;
 use crate::lanes::{LANES, V, WEIGHTED_LN, add_weighted_ln, ln, splat};
 use crate::model::Parameters;
-use crate::posterior::{Axis, Tier};
-
-/// The least rate that a reference model may give a column.
-pub(super) const LEAST_RATE: f32 = 1e-12;
+use crate::posterior::{Axis, LEAST_RATE, Tier};
 
 /// Pivots have counts of either sign, which cancel only as far as the basis is exact. Far from the
 /// centre that could leave a curvature below zero, so negative counts enter it by this share only.
@@ -241,15 +238,15 @@ pub(super) fn place<S: Simd, const N: usize>(
     nodes: &[Node<'_, S>; N],
     pixel: &Pixel,
 ) -> [Placement<S>; N] {
-    let mut placements = [pixel.expand(simd, &nodes[0]); N];
     if !ranges.has_short {
         // A lone lifetime has no partner to make up for it. Far from the centre its rates are
         // many times the centre's, where the expansion would put too much into the background.
-        for (placement, node) in placements.iter_mut().zip(nodes) {
-            *placement = pixel.fit_fractions(ranges, node, pixel.centre.start(simd), 0.0).placement;
-        }
-        return placements;
+        let start = pixel.centre.start(simd);
+        return nodes
+            .each_ref()
+            .map(|node| pixel.fit_fractions(ranges, node, start, 0.0).placement);
     }
+    let mut placements = [pixel.expand(simd, &nodes[0]); N];
     for (placement, node) in placements.iter_mut().zip(nodes).skip(1) {
         *placement = pixel.expand(simd, node);
     }
