@@ -5,6 +5,7 @@ import logging
 import flimgrid
 import h5py
 import numpy as np
+import ptufile
 import pytest
 import xarray as xr
 from conftest import FIXED, assert_same, command
@@ -179,3 +180,11 @@ def test_warns_and_logs(cells, caplog):
     assert "IRF is estimated" in str(caught[0].message)
     assert caught[0].filename == __file__
     assert "Window: bins" in caplog.text
+
+
+def test_frames_are_summed_unless_kept(tmp_path):
+    frames = np.random.default_rng(0).poisson(2, (2, 3, 5, 16)).astype("u2")
+    path = tmp_path / "frames.ptu"
+    ptufile.imwrite(path, frames, 8e-9, 5e-10, has_frames=True)
+    np.testing.assert_array_equal(flimgrid.read(path), frames.sum(0))
+    np.testing.assert_array_equal(flimgrid.read(path, keep_frames=True), frames)

@@ -175,8 +175,7 @@ fn rates_may_vanish_where_there_is_no_background() {
     }
 }
 
-#[test]
-fn a_photon_where_the_rate_vanishes_is_flagged() {
+fn a_photon_where_the_rate_vanishes_is_flagged(backend: &dyn Backend) {
     let (mut problem, counts) = drawn("--shape 2 --photons 3000 --tau 0.15");
     problem.model.prior = Prior::one(Span::new(0.02, 20.0), Span::fixed(0.0));
     let mut values = vec![0.0; counts.len()];
@@ -184,8 +183,19 @@ fn a_photon_where_the_rate_vanishes_is_flagged() {
         histogram[20..26].copy_from_slice(&[300.0, 500.0, 500.0, 400.0, 300.0, 200.0]);
         histogram[250] = stray;
     }
-    let fits = fit(&Cpu::new(), &(problem, Counts::F64(values)));
+    let fits = fit(backend, &(problem, Counts::F64(values)));
     assert_eq!([fits[0].is_resolved(), fits[1].is_resolved()], [true, false]);
+}
+
+#[test]
+fn the_cpu_flags_a_stray_photon() {
+    a_photon_where_the_rate_vanishes_is_flagged(&Cpu::new());
+}
+
+#[test]
+#[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
+fn the_gpu_flags_a_stray_photon() {
+    a_photon_where_the_rate_vanishes_is_flagged(&open_gpu());
 }
 
 fn open_gpu() -> Gpu {

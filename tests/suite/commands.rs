@@ -169,3 +169,15 @@ fn bench_counts_the_same_work_on_the_gpu_as_on_the_cpu() {
     );
     assert!(per_pixel("round_trips") < 0.05);
 }
+
+#[test]
+#[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
+fn a_named_device_takes_the_gpu_or_is_refused() {
+    let folder = Folder::new();
+    folder.simulate("in.h5", "--shape 3 --pattern gradient");
+    let result = folder.fit(&format!("in.h5 {FIXED} --backend auto --device 0"));
+    assert_eq!(result.text("backend"), "gpu");
+    let refused = folder.try_run(&format!("fit in.h5 -o out.h5 {FIXED} --device nonesuch"));
+    assert_eq!(refused.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("matches no adapter"));
+}

@@ -128,3 +128,15 @@ fn the_default_window_drops_dead_and_partial_bins_only() {
     folder.simulate("dark.h5", "--shape 9 --tau 0.4 --f-background 0 --photons 3000");
     assert_eq!(folder.fit("dark.h5 --tau 0.1:3").json("settings")["window"], "0bin:256bin");
 }
+
+#[test]
+fn the_irf_is_taken_from_the_channel_that_is_named() {
+    let folder = Folder::new();
+    let irf = folder.simulate("in.h5", STACK).values("irf");
+    let rows = (0..256).map(|bin| format!("{} {}\n", irf[bin], irf[(bin + 251) % 256]));
+    std::fs::write(folder.path("irfs.txt"), rows.collect::<String>()).unwrap();
+    for (channel, bins) in [(0, 0.0), (1, -5.0)] {
+        let result = folder.fit(&format!("in.h5 {FIXED} --irf irfs.txt --irf-channel {channel}"));
+        assert_near(result.setting("irf_shift"), bins * BIN_NS, 0.05 * BIN_NS);
+    }
+}

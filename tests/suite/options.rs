@@ -39,6 +39,19 @@ fn marginals_and_joints_match_the_summaries(backend: &str) {
 }
 on_backends!(marginals_and_joints_match_the_summaries: cpu, gpu, reference);
 
+fn marginals_are_stored_only_when_asked_for(backend: &str) {
+    let folder = Folder::new();
+    folder.simulate("in.h5", SMALL);
+    let args = format!("in.h5 --irf-shift 0 {FIXED} --backend {backend}");
+    assert!(!folder.fit(&args).has("f_short/marginal"));
+    let result = folder.fit(&format!("{args} --marginals"));
+    let totals = result.array("f_short/marginal").sum_axis(Axis(1));
+    assert_eq!(totals.len(), 3);
+    totals.iter().for_each(|&total| assert_near(total, 1.0, 1e-3));
+    assert!(!result.has("joint"));
+}
+on_backends!(marginals_are_stored_only_when_asked_for: cpu, gpu, reference);
+
 fn a_uniform_grid_is_taken_as_it_is(backend: &str) {
     let folder = Folder::new();
     folder.simulate("in.h5", &format!("{SMALL} --photons 100"));
