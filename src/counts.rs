@@ -9,6 +9,12 @@ pub(crate) enum Counts {
     F64(Vec<f64>),
 }
 
+impl Default for Counts {
+    fn default() -> Self {
+        Self::U8(Vec::new())
+    }
+}
+
 /// Runs `$body` with `$values` bound to the vector inside a [`Counts`], whatever its type.
 macro_rules! with_counts {
     ($counts:expr, $values:ident => $body:expr) => {
@@ -30,6 +36,10 @@ impl Counts {
             Self::U32(values) => Self::U32(values[range].to_vec()),
             Self::F64(values) => Self::F64(values[range].to_vec()),
         }
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        with_counts!(self, values => bytemuck::cast_slice(values))
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -125,6 +125,19 @@ pub(crate) fn transpose<S: Simd>(rows: &[V<S>; LANES]) -> [V<S>; LANES] {
     shuffle(&shuffle(&shuffle(&shuffle(rows))))
 }
 
+/// Each row's sum, in the lane of its number.
+#[inline(always)]
+pub(crate) fn sums<S: Simd>(rows: &[V<S>; LANES]) -> V<S> {
+    let mut rows = *rows;
+    for count in [8, 4, 2, 1] {
+        for i in 0..count {
+            let (even, odd) = rows[2 * i].deinterleave(rows[2 * i + 1]);
+            rows[i] = even + odd;
+        }
+    }
+    rows[0]
+}
+
 /// Single instructions for what takes several elsewhere.
 #[cfg(target_arch = "x86_64")]
 mod avx512 {
@@ -185,10 +198,11 @@ mod tests {
     }
 
     #[test]
-    fn transposes() {
+    fn transposes_and_sums() {
         dispatch!(Level::new(), simd => {
             let rows = std::array::from_fn(|i| V::from_fn(simd, |j| (16 * i + j) as f32));
             assert_eq!(transpose(&rows)[3][11], rows[11][3]);
+            assert_eq!(*sums(&rows), rows.map(|row| row.reduce_sum()));
         });
     }
 }

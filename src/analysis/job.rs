@@ -63,36 +63,33 @@ struct Pass<'a> {
 }
 
 impl Pass<'_> {
+    /// `preface` writes whatever is to come before the maps.
     fn run(
         self,
         analyser: &Analyser,
         threads: usize,
         writer: &mut ResultWriter,
+        preface: impl FnOnce(&mut ResultWriter) -> Result<()>,
         progress: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tally> {
         let columns = Columns::new(&analyser.problem, analyser.has_evidence());
-        let mut maps = writer.maps(
-            self.group,
-            &self.scales,
-            &columns.fields,
-            &columns.fill(&Tile::default()),
-        )?;
         let mut tally = Tally::default();
-        let work = |counts: Counts, first| {
-            let tile = analyser.analyse(&counts, first, self.mask, self.min_photons)?;
-            Ok((columns.fill(&tile), tile))
+        let work = |counts: &mut Counts, first| {
+            let tile = analyser.analyse(counts, first, self.mask, self.min_photons)?;
+            Ok((columns.fill(&tile), Tally::of(&tile)))
         };
-        for_each_tile(
-            self.source,
-            analyser.tile_pixels(),
-            threads,
-            work,
-            |(values, tile), first| {
-                tally.add(&tile);
-                writer.put(&mut maps, first, tile.photons.len(), values)?;
+        let make_taker = || {
+            preface(writer)?;
+            let like = columns.fill(&Tile::default());
+            let mut maps = writer.maps(self.group, &self.scales, &columns.fields, &like)?;
+            let (tally, writer) = (&mut tally, writer);
+            Ok(move |(values, part): (_, Tally), first| {
+                tally.add(&part);
+                writer.put(&mut maps, first, part.pixels, values)?;
                 progress(tally.pixels)
-            },
-        )?;
+            })
+        };
+        for_each_tile(self.source, analyser.tile_pixels(), threads, work, make_taker)?;
         Ok(tally)
     }
 }
@@ -104,7 +101,7 @@ fn indices(length: usize) -> Values {
 impl Job {
     pub(crate) fn prepare(input: Input, flags: &Flags, progress: Progress<'_>) -> Result<Self> {
         Self::prepare_with(input, flags, |input| {
-            Survey::of(input, flags.hardware.thread_count(), progress)
+            Survey::of(input, flags.hardware.thread_count(), None, progress)
         })
     }
 
@@ -204,7 +201,7 @@ impl Job {
         let analyser = Analyser::new(engine, problem, self.calibration.resolved.evidence)?;
         let pass =
             Pass { group: "regions/", scales, source: &mut source, mask: None, min_photons: 0.0 };
-        let tally = pass.run(&analyser, engine.threads, writer, progress)?;
+        let tally = pass.run(&analyser, engine.threads, writer, |_| Ok(()), progress)?;
         if tally.flagged[1] > 0 {
             self.input
                 .notes
@@ -226,19 +223,24 @@ impl Job {
         let (pixels, regions) = (layout.pixels(), self.survey.labels.len());
         let mut writer = ResultWriter::create(output)?;
         let scales: Vec<String> = layout.axes.chars().map(String::from).collect();
-        for (axis, &length) in scales.iter().zip(&layout.shape) {
-            writer.scale(Field::new(axis, format!("index along {axis}"), "1"), &indices(length))?;
-        }
-        for (name, length) in &MARGINAL_SCALES[..[0, 2, 3][self.problem.detail as usize]] {
-            writer.scale(Field::new(*name, "index along a marginal", "1"), &indices(*length))?;
-        }
-        pooled::write(&mut writer, &self.calibration, &self.survey.pooled, self.problem.interval)?;
-
+        let (calibration, decay) = (self.calibration.clone(), self.survey.pooled.clone());
         let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
+        let preface = |writer: &mut ResultWriter| {
+            for (axis, &length) in scales.iter().zip(&layout.shape) {
+                let field = Field::new(axis, format!("index along {axis}"), "1");
+                writer.scale(field, &indices(length))?;
+            }
+            for (name, length) in &MARGINAL_SCALES[..[0, 2, 3][analyser.problem.detail as usize]] {
+                writer
+                    .scale(Field::new(*name, "index along a marginal", "1"), &indices(*length))?;
+            }
+            pooled::write(writer, &calibration, &decay, analyser.problem.interval)
+        };
         let (mask, min_photons) = (self.input.mask.clone(), flags.min_photons.unwrap_or(0.0));
         let tally = self.with_pixels(|source| {
-            let pass = Pass { group: "", scales, source, mask: mask.as_ref(), min_photons };
-            pass.run(&analyser, engine.threads, &mut writer, &|done| {
+            let (scales, mask) = (scales.clone(), mask.as_ref());
+            let pass = Pass { group: "", scales, source, mask, min_photons };
+            pass.run(&analyser, engine.threads, &mut writer, preface, &|done| {
                 progress(done, pixels + regions)
             })
         })?;

@@ -22,20 +22,34 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub(crate) fn add(&mut self, tile: &Tile) {
-        self.pixels += tile.flags.len();
-        for (count, flag) in self.flagged.iter_mut().zip(Flag::ALL) {
-            *count += tile.flags.iter().filter(|&&flags| flag.is_in(flags)).count();
-        }
+    pub(crate) fn of(tile: &Tile) -> Self {
+        let count = |flag: Flag| tile.flags.iter().filter(|&&flags| flag.is_in(flags)).count();
+        let mut tally = Self {
+            pixels: tile.flags.len(),
+            flagged: Flag::ALL.map(count),
+            single: tile.fits.pixels.first().copied().filter(|_| tile.flags.len() == 1),
+            ..Self::default()
+        };
         for (fit, &member) in tile.fits.pixels.iter().zip(&tile.members) {
-            self.evaluations += fit.evaluations;
+            tally.evaluations += fit.evaluations;
             if Flag::AtRangeEdge.is_in(tile.flags[member]) {
-                for (cut, summary) in self.cut.iter_mut().zip(&fit.summaries) {
+                for (cut, summary) in tally.cut.iter_mut().zip(&fit.summaries) {
                     *cut = [0, 1].map(|end| cut[end] + (summary.cut >> end & 1) as usize);
                 }
             }
         }
-        self.single = tile.fits.pixels.first().copied().filter(|_| self.pixels == 1);
+        tally
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        let add = |counts: &mut [usize], more: &[usize]| {
+            counts.iter_mut().zip(more).for_each(|(count, more)| *count += more)
+        };
+        add(&mut self.flagged, &other.flagged);
+        add(self.cut.as_flattened_mut(), other.cut.as_flattened());
+        self.pixels += other.pixels;
+        self.evaluations += other.evaluations;
+        self.single = other.single.filter(|_| self.pixels == 1);
     }
 }
 

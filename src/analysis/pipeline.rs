@@ -7,29 +7,35 @@ use super::Progress;
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
 use crate::io::source::{Layout, Source};
-use crate::posterior::{Batch, PixelFit, Problem, Solver};
+use crate::posterior::{Batch, Fits, PixelFit, Problem, Solver};
 
 /// Finished tiles that one thread may hold.
 const MOST_HELD: usize = 4;
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Calls `work` on every tile, with its first pixel, and `take` on what that gives, one at a time
-/// and in any order. The source is read from first to last. The first error stops every thread.
-pub(crate) fn for_each_tile<T>(
+/// Calls `work` on every tile, with its first pixel, and hands what that gives to a taker, one at a time
+/// and in any order. The taker is made while the other threads start on their tiles.
+/// The source is read from first to last. The first error stops every thread.
+pub(crate) fn for_each_tile<T, Taker: FnMut(T, usize) -> Result<()> + Send>(
     source: &mut dyn Source,
     tile_pixels: usize,
     threads: usize,
-    work: impl Fn(Counts, usize) -> Result<T> + Sync,
-    take: impl FnMut(T, usize) -> Result<()> + Send,
+    work: impl Fn(&mut Counts, usize) -> Result<T> + Sync,
+    make_taker: impl FnOnce() -> Result<Taker>,
 ) -> Result<()> {
     let (pixels, bins, plain) = (source.layout().pixels(), source.layout().bins, source.plain());
     let reader = Mutex::new((source, 0));
-    let (take, failed) = (Mutex::new(take), AtomicBool::new(false));
+    let (taker, failed) = (Mutex::new(None::<Taker>), AtomicBool::new(false));
+    let hand_over = |mut taker: MutexGuard<'_, Option<Taker>>, held: &mut Vec<_>| match &mut *taker
+    {
+        Some(take) => held.drain(..).try_for_each(|(outcome, first)| take(outcome, first)),
+        None => Ok(()),
+    };
     let serve = || -> Result<()> {
-        let mut held = Vec::new();
+        let (mut held, mut counts) = (Vec::new(), Counts::default());
         while !failed.load(Ordering::Relaxed) {
             let mut reader = lock(&reader);
             let tile = reader.1..pixels.min(reader.1 + tile_pixels);
@@ -37,31 +43,35 @@ pub(crate) fn for_each_tile<T>(
                 break;
             }
             reader.1 = tile.end;
-            let counts = if let Some(plain) = &plain {
+            if let Some(plain) = &plain {
                 drop(reader);
-                plain.read(tile.start * bins..tile.end * bins)?
+                plain.read(tile.start * bins..tile.end * bins, &mut counts)?;
             } else {
-                let counts = reader.0.read(tile.clone())?;
+                drop(std::mem::take(&mut counts));
+                counts = reader.0.read(tile.clone())?;
                 drop(reader);
-                counts
-            };
-            held.push((work(counts, tile.start)?, tile.start));
+            }
+            held.push((work(&mut counts, tile.start)?, tile.start));
             // While another thread writes, this one does better to go on to its next tile.
-            let taker =
-                if held.len() < MOST_HELD { take.try_lock().ok() } else { Some(lock(&take)) };
-            if let Some(mut take) = taker {
-                held.drain(..).try_for_each(|(outcome, first)| take(outcome, first))?;
+            let free =
+                if held.len() < MOST_HELD { taker.try_lock().ok() } else { Some(lock(&taker)) };
+            if let Some(taker) = free {
+                hand_over(taker, &mut held)?;
             }
         }
-        held.into_iter().try_for_each(|(outcome, first)| lock(&take)(outcome, first))
+        hand_over(lock(&taker), &mut held)
     };
-    let serve = || serve().inspect_err(|_| failed.store(true, Ordering::Relaxed));
+    let fail = |_: &_| failed.store(true, Ordering::Relaxed);
+    let serve = || serve().inspect_err(fail);
     std::thread::scope(|scope| {
+        let mut unmade = lock(&taker);
         // If the system refuses a thread, the others do its share.
         let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, serve).ok();
         let others: Vec<_> =
             (1..threads.min(pixels.div_ceil(tile_pixels))).map_while(spawn).collect();
-        let own = serve();
+        let made = make_taker().map(|take| *unmade = Some(take)).inspect_err(fail);
+        drop(unmade);
+        let own = made.and_then(|()| serve());
         let joined = others
             .into_iter()
             .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
@@ -96,18 +106,15 @@ pub(crate) fn fit_all(
         Layout { axes: "X".into(), shape: vec![pixels], bins, ..Layout::default() },
     );
     let (mut fits, mut done) = (vec![PixelFit::default(); pixels], 0);
-    let work = |counts: Counts, _| {
-        let photons: Vec<f64> = with_counts!(&counts, values => values.chunks(bins).map(|histogram| instrument.photons(histogram)).collect());
-        solver.fit(Batch {
-            counts: &counts,
-            photons: &photons,
-            members: &Vec::from_iter(0..photons.len()),
-        })
+    let work = |counts: &mut Counts, _| {
+        let photons: Vec<f64> = with_counts!(&*counts, values => values.chunks(bins).map(|histogram| instrument.photons(histogram)).collect());
+        solver.fit(Batch { counts, photons: &photons, members: &Vec::from_iter(0..photons.len()) })
     };
-    for_each_tile(&mut source, solver.tile_pixels(), threads, work, |tile, first| {
+    let take = |tile: Fits, first: usize| {
         fits[first..][..tile.pixels.len()].copy_from_slice(&tile.pixels);
         done += tile.pixels.len();
         progress(done, pixels)
-    })?;
+    };
+    for_each_tile(&mut source, solver.tile_pixels(), threads, work, || Ok(take))?;
     Ok(fits)
 }

@@ -12,6 +12,8 @@ pub(crate) struct PixelMap {
     values: Arc<[i64]>,
     /// For each axis of the input that the image has, from the last: its stride in the input, and its length.
     axes: Vec<(usize, usize)>,
+    /// Whether those are the input's last axes, so that the values simply repeat.
+    repeats: bool,
 }
 
 impl PixelMap {
@@ -44,6 +46,7 @@ impl PixelMap {
                 return Ok(Self {
                     values: image.values.into(),
                     axes: chosen.iter().rev().map(axis).collect(),
+                    repeats: chosen.first().is_none_or(|i| i + chosen.len() == layout.shape.len()),
                 });
             }
         }
@@ -56,6 +59,9 @@ impl PixelMap {
     }
 
     pub(crate) fn at(&self, pixel: usize) -> i64 {
+        if self.repeats {
+            return self.values[pixel % self.values.len()];
+        }
         let step = |(index, size), &(stride, length): &(usize, usize)| {
             (index + pixel / stride % length * size, size * length)
         };
@@ -74,7 +80,7 @@ impl PixelMap {
 impl PixelMap {
     /// One value for each pixel. Being part of a larger image, they may all be zero.
     pub(crate) fn of_part(values: Vec<i64>) -> Self {
-        Self { axes: vec![(1, values.len())], values: values.into() }
+        Self { axes: vec![(1, values.len())], values: values.into(), repeats: true }
     }
 
     /// The image, and its shape along the axes of `layout`: 1 where it is repeated.

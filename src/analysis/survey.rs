@@ -1,16 +1,18 @@
 //! The first pass over an input: it checks every count, and pools the unbinned photons.
 
 use std::ops::AddAssign;
+use std::sync::Mutex;
 
 use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
 
 use super::Progress;
 use super::input::Input;
-use super::pipeline::for_each_tile;
+use super::pipeline::{for_each_tile, lock};
 use super::selection::is_inside;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
+use crate::io::digest::Digest;
 
 /// Regions times bins.
 const MAX_REGION_VALUES: usize = 1 << 27;
@@ -46,7 +48,17 @@ fn pool<L: Simd, T: Copy, S: Copy + Default + AddAssign + From<T> + Into<f64>>(
 }
 
 impl Survey {
-    pub(crate) fn of(input: &mut Input, threads: usize, progress: Progress<'_>) -> Result<Self> {
+    /// Whether the survey reads the bytes of a digest's file as they lie there, and so can feed it.
+    pub(crate) fn feeds(input: &Input, digest: &Digest) -> bool {
+        input.recording.source.plain().is_some_and(|plain| plain.path() == digest.path())
+    }
+
+    pub(crate) fn of(
+        input: &mut Input,
+        threads: usize,
+        digest: Option<&mut Digest>,
+        progress: Progress<'_>,
+    ) -> Result<Self> {
         let layout = input.recording.layout().clone();
         let bins = layout.bins;
         let labels = input.labels.as_ref().map(|map| map.labels()).unwrap_or_default();
@@ -64,17 +76,23 @@ impl Survey {
             region_pixels: vec![0; labels.len()],
             labels,
         };
+        let (plain, go_on) = (input.recording.source.plain(), || progress(0, layout.pixels()));
+        let digest = digest.filter(|digest| Self::feeds(input, digest)).map(Mutex::new);
+        let hashing = digest.zip(plain.as_ref());
+        if let Some((digest, plain)) = &hashing {
+            lock(digest).read_to(plain.offset_of(0), &go_on)?;
+        }
         let (mask, labels) = (input.mask.as_ref(), input.labels.as_ref());
         let label = |pixel| is_inside(mask, pixel).then(|| labels.map_or(0, |map| map.at(pixel)));
         // For each run of pixels that have one label: the label, the length and the sum.
-        let pool_runs = |counts: Counts, first: usize| {
+        let pool_runs = |counts: &mut Counts, first: usize| {
             let labels: Vec<_> = (first..first + counts.len() / bins).map(label).collect();
             let (mut runs, mut end) = (Vec::new(), 0);
             for run in labels.chunk_by(|a, b| a == b) {
                 let range = end..end + run.len() * bins;
                 end = range.end;
                 let Some(label) = run[0] else { continue };
-                let sums = dispatch!(Level::new(), simd => match &counts {
+                let sums = dispatch!(Level::new(), simd => match &*counts {
                     Counts::U8(values) => pool::<_, _, u32>(simd, &values[range], bins),
                     Counts::U16(values) => pool::<_, _, u32>(simd, &values[range], bins),
                     Counts::U32(values) => pool::<_, _, f64>(simd, &values[range], bins),
@@ -82,12 +100,12 @@ impl Survey {
                 });
                 runs.push((label, run.len(), sums));
             }
+            if let Some((digest, plain)) = &hashing {
+                lock(digest).offer(plain.offset_of(first * bins), counts, &go_on)?;
+            }
             Ok(runs)
         };
-        let source = input.recording.source.as_mut();
-        // Plain counts are whole numbers, whose sums do not depend on the order.
-        let threads = if source.plain().is_some() { threads } else { 1 };
-        for_each_tile(source, layout.batch_pixels(), threads, pool_runs, |runs, _| {
+        let take = |runs: Vec<(i64, usize, Vec<f64>)>, _| {
             for (label, pixels, sums) in runs {
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)
@@ -98,8 +116,12 @@ impl Survey {
                     survey.region_pixels[region] += pixels as i64;
                 }
             }
-            progress(0, layout.pixels())
-        })?;
+            go_on()
+        };
+        // Plain counts are whole numbers, whose sums do not depend on the order.
+        let threads = if plain.is_some() { threads } else { 1 };
+        let source = input.recording.source.as_mut();
+        for_each_tile(source, layout.batch_pixels(), threads, pool_runs, || Ok(take))?;
         Ok(survey)
     }
 }

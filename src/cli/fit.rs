@@ -2,18 +2,19 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::ScopedJoinHandle;
 
 use super::Done;
 use super::gather::{self, Gathering};
 use super::terminal::{Bar, complain, say, stop_if_interrupted};
-use crate::analysis::Progress;
-use crate::analysis::batch::origin::{Fingerprint, Found, Origin, Request};
+use crate::analysis::batch::origin::{Fingerprint, Found, Origin, Request, Taking};
 use crate::analysis::batch::{self, Item, Shard};
 use crate::analysis::config::Config;
 use crate::analysis::engine::Engine;
 use crate::analysis::input::{Arrays, Input, named_files};
 use crate::analysis::job::{Job, claim_output};
 use crate::analysis::settings::Flags;
+use crate::analysis::survey::Survey;
 use crate::error::{Error, Result};
 use crate::report;
 
@@ -91,6 +92,10 @@ enum Step {
     Failed,
 }
 
+fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
 struct Fitter<'a> {
     args: &'a Args,
     request: Request,
@@ -112,30 +117,34 @@ impl<'a> Fitter<'a> {
         // Without --resume, a result that is in the way shows before the input is read.
         let claim = |force| claim_output(output, force, input, flags);
         let claimed = (!files.resume).then(|| claim(files.force)).transpose()?;
-        let origin = |progress: Progress<'_>| -> Result<_> {
-            Ok(Origin { input: Fingerprint::of(input, progress)?, request: self.request.clone() })
-        };
+        let origin = |input| Origin { input, request: self.request.clone() };
         let mut known = None;
         let pending = match claimed {
             Some(pending) => pending,
-            None => match known.insert(origin(&progress)?).compare(output) {
-                Found::Current => {
-                    say(format_args!("{}: up to date, skipped", output.display()))?;
-                    return Ok(Step::Skipped);
+            None => {
+                match known.insert(origin(Fingerprint::of(input, &progress)?)).compare(output) {
+                    Found::Current => {
+                        say(format_args!("{}: up to date, skipped", output.display()))?;
+                        return Ok(Step::Skipped);
+                    }
+                    Found::Outdated(reason) => {
+                        log::info!("{} is made again: {reason}.", output.display());
+                        claim(true)?
+                    }
+                    Found::Foreign(what) if !files.force => {
+                        let message =
+                            format!("this is {what}; move it, or give --force to replace it");
+                        return Err(Error::file(output, message));
+                    }
+                    Found::Foreign(_) | Found::Nothing => claim(files.force)?,
                 }
-                Found::Outdated(reason) => {
-                    log::info!("{} is made again: {reason}.", output.display());
-                    claim(true)?
-                }
-                Found::Foreign(what) if !files.force => {
-                    let message = format!("this is {what}; move it, or give --force to replace it");
-                    return Err(Error::file(output, message));
-                }
-                Found::Foreign(_) | Found::Nothing => claim(files.force)?,
-            },
+            }
         };
-        let input = Input::open(input, flags, Arrays::default())?;
-        // The fingerprint is taken beside the job, in whose serial steps a core is free.
+        let mut taking = known.is_none().then(|| Taking::start(input)).transpose()?;
+        let (input, threads) =
+            (Input::open(input, flags, Arrays::default())?, flags.hardware.thread_count());
+        // A fingerprint that the survey cannot feed is taken beside it, as it leaves a core free then.
+        let beside = taking.take_if(|taking| threads > 1 && !Survey::feeds(&input, &taking.digest));
         let over = AtomicBool::new(false);
         let while_wanted = |_, _| {
             if over.load(Ordering::Relaxed) {
@@ -144,19 +153,24 @@ impl<'a> Fitter<'a> {
                 stop_if_interrupted()
             }
         };
-        if known.is_none() && flags.hardware.thread_count() == 1 {
-            known = Some(origin(&progress)?);
-        }
         let outcome = std::thread::scope(|scope| {
-            let thread = scope.spawn(|| known.map_or_else(|| origin(&while_wanted), Ok));
-            let attributes = || {
-                let origin = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-                Ok(vec![origin?.attribute()])
+            let thread = beside.map(|taking| scope.spawn(|| taking.finish(&while_wanted)));
+            let survey = |input: &mut Input| {
+                let digest = taking.as_mut().map(|taking| &mut taking.digest);
+                let survey = Survey::of(input, threads, digest, &progress)?;
+                if let Some(taking) = taking {
+                    known = Some(origin(taking.finish(&progress)?));
+                }
+                Ok(survey)
             };
-            let outcome = Job::prepare(input, flags, &progress).and_then(|job| {
+            let outcome = Job::prepare_with(input, flags, survey).and_then(|job| {
                 let engine = match &mut self.engine {
                     Some(engine) => engine,
                     unopened => unopened.insert(Engine::new(flags)?),
+                };
+                let attributes = || {
+                    let taken = thread.map(join).transpose()?.map(origin);
+                    Ok(known.or(taken).iter().map(Origin::attribute).collect())
                 };
                 job.run(engine, pending, attributes, &progress)
             });

@@ -5,6 +5,7 @@ pub(crate) mod axes;
 mod channels;
 pub(crate) mod curve;
 pub(crate) mod describe;
+pub(crate) mod digest;
 pub(crate) mod format;
 pub(crate) mod hdf5;
 mod input;

@@ -74,7 +74,26 @@ fn padded<T: Copy + Into<i32>>(counts: &[T]) -> [f32; LANES] {
     std::array::from_fn(|bin| bytemuck::cast(counts.get(bin).map_or(0, |&count| count.into())))
 }
 
-/// Keeps a running sum of each histogram in a lane. It may wrap around, but not within a stretch.
+/// Stretches of this many bins, on average, are summed one by one. Shorter ones would fill no vector.
+const LONG_STRETCH: usize = 48;
+
+/// The sum of `length` counts, from the start of `values`.
+#[inline(always)]
+fn sum<S: Simd, T: Copy + Into<i32>>(simd: S, values: &[T], length: usize) -> i32 {
+    let (whole, left) = (length / LANES, (length % LANES) as i32);
+    let (blocks, rest) = values.as_chunks::<LANES>();
+    let mut sums = i32x16::splat(simd, 0);
+    for counts in &blocks[..whole] {
+        sums += i32x16::from_fn(simd, |bin| counts[bin].into());
+    }
+    let last = match blocks.get(whole) {
+        Some(counts) => i32x16::from_fn(simd, |bin| counts[bin].into()),
+        None => V::load_array(simd, padded(rest)).bitcast(),
+    };
+    let inside = i32x16::from_fn(simd, |bin| bin as i32).simd_lt(left);
+    inside.select(sums + last, sums).reduce_sum()
+}
+
 #[simd]
 fn add_narrow<S: Simd, T: Copy + Into<i32>>(
     simd: S,
@@ -84,6 +103,16 @@ fn add_narrow<S: Simd, T: Copy + Into<i32>>(
     groups: &mut [[f64; LANES]],
 ) {
     let (zero, length) = (i32x16::splat(simd, 0), stretches.last().map_or(0, |(bins, _)| bins.end));
+    if length >= LONG_STRETCH * stretches.len() {
+        for (lane, start) in starts.iter().enumerate() {
+            for (bins, group) in stretches {
+                groups[*group][lane] +=
+                    f64::from(sum(simd, &values[start + bins.start..], bins.len()));
+            }
+        }
+        return;
+    }
+    // A running sum of each histogram is kept in a lane. It may wrap around, but not within a stretch.
     let mut histograms = [values; LANES];
     for (histogram, &start) in histograms.iter_mut().zip(starts) {
         *histogram = &values[start..][..length];
@@ -129,9 +158,13 @@ mod tests {
         #![proptest_config(crate::testing::seeded(64))]
 
         #[test]
-        fn every_type_gives_the_sums(excluded in prop::collection::vec(any::<bool>(), 1..70), seed: u16) {
-            let bins = excluded.len() + 1;
-            let used: Vec<usize> = (0..bins).filter(|&bin| excluded.get(bin) != Some(&true)).collect();
+        fn every_type_gives_the_sums(
+            excluded in prop::collection::vec(any::<bool>(), 1..70),
+            run in prop::sample::select(vec![1, 1, 67]),
+            seed: u16,
+        ) {
+            let bins = excluded.len() * run + 1;
+            let used: Vec<usize> = (0..bins).filter(|&bin| excluded.get(bin / run) != Some(&true)).collect();
             let grouping = Grouping::<4>::new(&used, std::iter::repeat((used.len() as f64).recip()));
             let values: Vec<u8> = (0..LANES * bins).map(|i| (i * i + usize::from(seed) * i) as u8).collect();
             let starts = std::array::from_fn(|lane| (LANES - 1 - lane) * bins);

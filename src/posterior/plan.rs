@@ -69,7 +69,7 @@ pub(crate) struct Tier {
     pub columns: usize,
     /// Whether every lifetime is detected as the background is.
     pub even: bool,
-    /// For each bin of the window, its weight in each column, padded to whole blocks.
+    /// For each column, the weight in it of each bin of the window, padded to whole blocks.
     /// `None` if the columns are the used bins themselves.
     pub projection: Option<Vec<Block>>,
     /// The share of the photons that a flat decay puts in each column. Subtracting the counts so
@@ -191,12 +191,11 @@ impl Plan {
             if class.lit { "lit" } else { "dark" },
             instrument.used.len()
         );
-        let blocks = columns.div_ceil(LANES);
-        let mut projection = vec![Block::default(); instrument.window.len() * blocks];
-        for (column, weights) in basis.weights.iter().enumerate() {
+        let blocks = instrument.window.len().div_ceil(LANES);
+        let mut projection = vec![Block::default(); columns * blocks];
+        for (out, weights) in projection.chunks_mut(blocks).zip(&basis.weights) {
             for (bin, &weight) in instrument.used.iter().zip(weights) {
-                let block = (bin - instrument.window.start) * blocks + column / LANES;
-                projection[block].0[column % LANES] = weight;
+                bytemuck::cast_slice_mut(out)[bin - instrument.window.start] = weight;
             }
         }
         Some(Tier {

@@ -168,7 +168,7 @@ pub(super) fn survey_chunk(
     shared: &str,
 ) -> PyResult<Sums<Block, Block>> {
     detached(py, |progress| {
-        let survey = Survey::of(&mut Shared::parse(shared)?.open(chunk)?.0, 1, progress)?;
+        let survey = Survey::of(&mut Shared::parse(shared)?.open(chunk)?.0, 1, None, progress)?;
         Ok((
             Block::line(survey.pooled),
             Block::line(survey.labels),

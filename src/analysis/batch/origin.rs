@@ -7,13 +7,13 @@ use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use twox_hash::XxHash3_128;
 
 use super::names::located;
 use crate::analysis::Progress;
 use crate::analysis::config::file_of;
 use crate::analysis::settings::{Flags, HardwareFlags};
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::io::digest::Digest;
 use crate::io::format::{Format, open_file};
 use crate::io::hdf5::{self, attributes::read_number};
 use crate::io::result::FORMAT_VERSION;
@@ -22,9 +22,6 @@ use crate::posterior::Summary;
 
 const ATTRIBUTE: &str = "origin";
 const BLOCK_BYTES: u64 = 1 << 20;
-
-/// Few enough to stay in the cache between being read and being hashed.
-const HASHED_BYTES: usize = 1 << 18;
 
 /// A description that every result has near its start, where it outlasts a truncation.
 const MARK: &[u8] = b"centre of the bin";
@@ -46,21 +43,26 @@ fn stamp(path: &Path) -> Option<(u64, u64)> {
     Some((metadata.len(), changed.as_nanos() as u64))
 }
 
+/// A fingerprint that is being taken.
+pub(crate) struct Taking {
+    pub digest: Digest,
+    stamp: Option<(u64, u64)>,
+}
+
+impl Taking {
+    pub(crate) fn start(path: &Path) -> Result<Self> {
+        Ok(Self { stamp: stamp(path), digest: Digest::open(path)? })
+    }
+
+    pub(crate) fn finish(self, progress: Progress<'_>) -> Result<Fingerprint> {
+        let path = located(self.digest.path()).to_string_lossy().into();
+        Ok(Fingerprint { path, xxh3: self.digest.finish(&|| progress(0, 1))?, stamp: self.stamp })
+    }
+}
+
 impl Fingerprint {
     pub(crate) fn of(path: &Path, progress: Progress<'_>) -> Result<Self> {
-        let (mut file, stamp) = (open_file(path)?, stamp(path));
-        let (mut hasher, mut block) = (XxHash3_128::new(), vec![0; HASHED_BYTES]);
-        loop {
-            progress(0, 1)?;
-            match file.read(&mut block) {
-                Ok(0) => break,
-                Ok(length) => hasher.write(&block[..length]),
-                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(Error::file(path, format!("cannot be read: {error}"))),
-            }
-        }
-        let xxh3 = format!("{:032x}", hasher.finish_128());
-        Ok(Self { path: located(path).to_string_lossy().into(), xxh3, stamp })
+        Taking::start(path)?.finish(progress)
     }
 
     /// Whether `path` holds the same bytes. It is read only if its length or its time has changed.

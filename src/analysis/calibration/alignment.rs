@@ -2,6 +2,10 @@
 
 use std::ops::Range;
 
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f64x8};
+use fearless_simd_macros::simd;
+
 use super::response::Shape;
 use super::simplex::maximise;
 use crate::model::linear::{Cholesky, dot};
@@ -34,27 +38,59 @@ pub(super) struct Alignment {
     amplitudes: [f64; 3],
 }
 
+/// The least mean count that a bin is given.
+const LEAST_MEAN: f64 = 1e-12;
+
+/// The gradient of `Σ count·log(mean)` by the amplitudes, and the lower triangle of minus its Hessian.
+#[simd]
+fn derivatives<S: Simd>(
+    simd: S,
+    counts: &[f64],
+    shapes: [&[f64]; 3],
+    at: [f64; 3],
+) -> ([f64; 3], [[f64; 3]; 3]) {
+    let zero = f64x8::splat(simd, 0.0);
+    let (mut gradient, mut curvature) = ([zero; 3], [[zero; 3]; 3]);
+    for first in (0..counts.len()).step_by(8) {
+        let mut vectors = [zero; 4];
+        for (vector, values) in vectors.iter_mut().zip([shapes[0], shapes[1], shapes[2], counts]) {
+            match values[first..].first_chunk::<8>() {
+                Some(values) => *vector = f64x8::load_array_ref(simd, values),
+                None => vector
+                    .as_mut_slice()
+                    .iter_mut()
+                    .zip(&values[first..])
+                    .for_each(|(to, from)| *to = *from),
+            }
+        }
+        let [short, long, background, count] = vectors;
+        let mean = (short * at[0] + long * at[1] + background * at[2]).max(LEAST_MEAN);
+        let inverse = f64x8::splat(simd, 1.0) / mean;
+        let slopes = [short * inverse, long * inverse, background * inverse];
+        for j in 0..3 {
+            gradient[j] += count * slopes[j];
+            for k in 0..=j {
+                curvature[j][k] += count * slopes[j] * slopes[k];
+            }
+        }
+    }
+    let total = |strands: f64x8<S>| strands.iter().sum();
+    (gradient.map(total), curvature.map(|row| row.map(total)))
+}
+
 /// The Poisson fit of three shapes with amplitudes that are not negative: Newton's method on those
 /// that are positive or want to be.
 fn fit_amplitudes(counts: &[f64], shapes: [&[f64]; 3]) -> ([f64; 3], f64) {
     let totals = shapes.map(|shape| shape.iter().sum::<f64>());
     let photons: f64 = counts.iter().sum();
     let mean = |a: &[f64; 3], i: usize| {
-        (a[0] * shapes[0][i] + a[1] * shapes[1][i] + a[2] * shapes[2][i]).max(1e-12)
+        (a[0] * shapes[0][i] + a[1] * shapes[1][i] + a[2] * shapes[2][i]).max(LEAST_MEAN)
     };
     let mut at = totals.map(|total| if total > 1e-100 { photons / 3.0 / total } else { 0.0 });
     for _ in 0..60 {
-        let (mut gradient, mut curvature) = (totals.map(|total| -total), [[0.0; 3]; 3]);
-        for (i, &count) in counts.iter().enumerate().filter(|(_, count)| **count > 0.0) {
-            let inverse = mean(&at, i).recip();
-            let slopes = [shapes[0][i] * inverse, shapes[1][i] * inverse, shapes[2][i] * inverse];
-            for j in 0..3 {
-                gradient[j] += count * slopes[j];
-                for k in 0..=j {
-                    curvature[j][k] += count * slopes[j] * slopes[k];
-                }
-            }
-        }
+        let (slope, curvature) =
+            dispatch!(Level::new(), simd => derivatives(simd, counts, shapes, at));
+        let gradient: [f64; 3] = std::array::from_fn(|j| slope[j] - totals[j]);
         // An amplitude that would cross zero goes nine tenths of the way, and the others make up for it.
         let (mut step, mut held) = ([0.0; 3], [false; 3]);
         loop {

@@ -23,6 +23,7 @@ use crate::posterior::PixelFit;
 /// Fewer bins than this cannot tell a decay from a background.
 const LEAST_BINS: usize = 3;
 
+#[derive(Clone)]
 pub(crate) struct Calibration {
     pub model: Model,
     /// The flags with every automatic choice filled in: they repeat the run.

@@ -12,10 +12,10 @@ use super::pixel::{Centre, Pixel};
 use super::points::Points;
 use super::reduce::{self, Reduction};
 use super::{CpuSolver, mcmc, project};
-use crate::lanes::{LANES, V, splat, transpose};
+use crate::lanes::{LANES, V, splat};
 use crate::posterior::lattice::POINTS_PER_NODE;
 use crate::posterior::marginal::{Marginals, finish};
-use crate::posterior::{BINS, Batch, Block, Class, Fits, Method, Plan, Tier};
+use crate::posterior::{BINS, Batch, Class, Fits, Method, Plan, Tier};
 
 /// The finest lattice that is evaluated abreast. Too few histograms need a finer one to fill the lanes.
 pub(super) const LAST_ABREAST: u32 = 8;
@@ -48,20 +48,18 @@ struct Workspace<'a, S: Simd> {
 struct Group<S: Simd> {
     histograms: [usize; LANES],
     photons: V<S>,
-    /// Each histogram's columns, in whole blocks.
-    projected: Vec<Block>,
-    /// With fixed lifetimes, the same as a vector for each column and a lane for each histogram.
+    /// A vector for each column.
     counts: Vec<V<S>>,
+    partial: Vec<[[V<S>; 2]; LANES]>,
 }
 
 impl<S: Simd> Group<S> {
     fn new(simd: S, tier: &Tier) -> Self {
-        let length = tier.columns.next_multiple_of(LANES);
         Self {
             histograms: [0; LANES],
             photons: splat(simd, 0.0),
-            projected: vec![Block::default(); length],
-            counts: vec![splat(simd, 0.0); length],
+            counts: vec![splat(simd, 0.0); tier.columns],
+            partial: Vec::new(),
         }
     }
 
@@ -78,23 +76,11 @@ impl<S: Simd> Group<S> {
         self.histograms =
             std::array::from_fn(|lane| batch.members[positions[lane.min(positions.len() - 1)]]);
         self.photons = V::from_fn(simd, |lane| batch.photons[self.histograms[lane]] as f32);
-        project::project(
-            simd,
-            &model.instrument,
-            node.tier,
-            batch.counts,
-            &self.histograms,
-            &mut self.projected,
-        );
+        let (columns, histograms) =
+            ((&model.instrument, node.tier), (batch.counts, &self.histograms));
+        project::project(simd, columns, histograms, &mut self.partial, &mut self.counts);
         if model.prior.free_lifetimes() > 0 {
             return None;
-        }
-        let blocks = self.projected.len() / LANES;
-        for (block, counts) in self.counts.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
-            for (lane, counts) in counts.iter_mut().enumerate() {
-                *counts = V::load_array_ref(simd, &self.projected[lane * blocks + block].0);
-            }
-            *counts = transpose(counts);
         }
         let start = centre::first_guess(simd, ranges, node);
         Some(centre::centre(
@@ -165,7 +151,7 @@ fn fit_in_turn<'a, S: Simd>(
     fits: &mut Fits,
 ) {
     let (ranges, plan, tier) = (&solver.ranges, &solver.plan, node.tier);
-    let (model, blocks) = (&plan.problem.model, tier.columns.div_ceil(LANES));
+    let model = &plan.problem.model;
     let together = model.prior.free_lifetimes() > 0 && tier.columns <= MOST_COLUMNS_TOGETHER;
     let mut search = Search::new(simd, &node, together);
     let nodes = vec![node; if together { TOGETHER } else { 1 }];
@@ -182,13 +168,11 @@ fn fit_in_turn<'a, S: Simd>(
     for waiting in waiting.chunks(LANES) {
         let positions: Vec<usize> = waiting.iter().map(|&(position, _)| position).collect();
         work.centred = group.load(solver, &work.nodes[0], batch, &positions);
-        let Group { histograms, photons, projected, .. } = &mut group;
+        let Group { histograms, photons, counts, .. } = &mut group;
         for (lane, (&(position, level), member)) in waiting.iter().zip(&mut members).enumerate() {
             let Member { pixel, mesh, .. } = member;
-            let columns =
-                &bytemuck::cast_slice::<_, f32>(&projected[lane * blocks..])[..tier.columns];
             let (node, fit) = (&mut work.nodes[0], &mut fits.pixels[position]);
-            pixel.load(tier, columns, photons[lane]);
+            pixel.load(tier, counts.iter().map(|counts| counts[lane]), photons[lane]);
             if let Some(Centred { detected, placement, steps }) = &work.centred {
                 pixel.recentre(
                     node,

@@ -22,8 +22,12 @@ use fearless_simd::{Level, dispatch};
 use self::evaluate::LatticeBlock;
 use self::fractions::Ranges;
 use crate::error::Result;
+use crate::lanes::LANES;
 use crate::posterior::lattice::{LEVELS, POINTS_PER_NODE};
 use crate::posterior::{Backend, Batch, Class, Fits, Method, Plan, Problem, Solver};
+
+/// So many counts stay in the cache from being read to being projected.
+const TILE_VALUES: usize = 1 << 20;
 
 pub(crate) struct Cpu {
     level: Level,
@@ -121,6 +125,7 @@ impl Solver for CpuSolver {
             Method::Mcmc { .. } => 1,
             Method::Uniform(grid) => ((1 << 22) / grid.points()).clamp(1, 256),
             Method::Adaptive => ((1 << 18) >> self.plan.first_level(Class::default()))
+                .min((TILE_VALUES / problem.model.instrument.time.bins).max(LANES))
                 .min(problem.histograms.div_ceil(16))
                 .max(1),
         }

@@ -54,7 +54,7 @@ fn likelihoods<S: Simd>(simd: S, node: &Node<'_, S>, pixel: &Pixel, turns: usize
 /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood on a tier's columns.
 pub(super) fn rates<S: Simd>(simd: S, tier: &Tier) -> [f64; 2] {
     let (node, mut pixel) = (Node::new(simd, tier), Pixel::default());
-    pixel.load(tier, &vec![1.0; tier.columns], tier.columns as f32);
+    pixel.load(tier, std::iter::repeat(1.0), tier.columns as f32);
     [
         best_rate(200_000 * 12 * 2 * S::f32s::LEN, || multiply_add(simd, 200_000)),
         best_rate(2000 * POINTS_PER_NODE * LANES * tier.columns * FLOPS_PER_TERM, || {

@@ -133,16 +133,16 @@ pub(super) struct Pixel {
 impl Pixel {
     /// Until it is centred, the likelihood is relative to that of pure background.
     #[inline(always)]
-    pub(super) fn load(&mut self, tier: &Tier, counts: &[f32], photons: f32) {
+    pub(super) fn load(&mut self, tier: &Tier, counts: impl Iterator<Item = f32>, photons: f32) {
         let pivots = tier.projection.is_some();
         self.photons = photons;
-        self.columns.resize(counts.len(), Column::default());
-        for (column, &count) in self.columns.iter_mut().zip(counts) {
+        self.columns.resize(tier.columns, Column::default());
+        for (column, count) in self.columns.iter_mut().zip(counts) {
             let series = WEIGHTED_LN.map(|coefficient| count * coefficient);
             *column = Column { series, count, inverse: if pivots { SQRT_2 } else { 1.0 } };
         }
         self.expected.clear();
-        self.expected.resize(if pivots { 0 } else { counts.len() }, 0.0);
+        self.expected.resize(if pivots { 0 } else { tier.columns }, 0.0);
     }
 
     /// Centres it on the lifetimes in one lane of `node`.

@@ -4,58 +4,80 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use crate::counts::{Counts, with_counts};
-use crate::lanes::{LANES, V, splat};
+use crate::lanes::{LANES, V, splat, sums};
 use crate::model::Instrument;
 use crate::posterior::{Block, Tier};
 
-/// Bins converted at a time: few enough that sixteen histograms' worth stay in the nearest cache.
-const STRETCH: usize = 256;
+/// Blocks of bins converted at a time: few enough that sixteen histograms' worth stay in the nearest cache.
+const STRETCH: usize = 16;
 
-/// Fills `out` with up to sixteen histograms, each padded to whole blocks. The last one is repeated.
+/// Histograms and columns that are summed together, so that they share their loads.
+const TILE: [usize; 2] = [8, 2];
+
+/// Adds the products of a stretch of counts and of two columns' weights.
+#[inline(always)]
+fn add_products<S: Simd>(
+    simd: S,
+    counts: &[[Block; STRETCH]; TILE[0]],
+    [first, second]: [&[Block]; TILE[1]],
+    out: &mut [[V<S>; TILE[1]]; TILE[0]],
+) {
+    let mut products = *out;
+    for (block, (first, second)) in (0..STRETCH).zip(first.iter().zip(second)) {
+        let weights = [V::load_array_ref(simd, &first.0), V::load_array_ref(simd, &second.0)];
+        for (products, counts) in products.iter_mut().zip(counts) {
+            let counts = V::load_array_ref(simd, &counts[block].0);
+            *products =
+                [counts.mul_add(weights[0], products[0]), counts.mul_add(weights[1], products[1])];
+        }
+    }
+    *out = products;
+}
+
+/// Fills `out` with a vector for each column, which has a lane for each of the `histograms`.
+/// `partial` is room to work in.
 #[simd]
 pub(super) fn project<S: Simd>(
     simd: S,
-    instrument: &Instrument,
-    tier: &Tier,
-    counts: &Counts,
-    histograms: &[usize],
-    out: &mut [Block],
+    (instrument, tier): (&Instrument, &Tier),
+    (counts, histograms): (&Counts, &[usize; LANES]),
+    partial: &mut Vec<[[V<S>; TILE[1]]; LANES]>,
+    out: &mut [V<S>],
 ) {
-    let blocks = out.len() / LANES;
-    let start = |lane: usize| histograms[lane.min(histograms.len() - 1)] * instrument.time.bins;
+    let (bins, window) = (instrument.time.bins, &instrument.window);
     let Some(projection) = &tier.projection else {
-        for (lane, out) in out.chunks_mut(blocks).enumerate() {
-            let columns = bytemuck::cast_slice_mut::<_, f32>(out).iter_mut().zip(&instrument.used);
-            let start = start(lane);
-            with_counts!(counts, values => columns.for_each(|(out, bin)| *out = values[start + bin] as f32));
+        for (out, bin) in out.iter_mut().zip(&instrument.used) {
+            *out = with_counts!(counts, values => V::from_fn(simd, |lane| values[histograms[lane] * bins + bin] as f32));
         }
         return;
     };
-    out.fill(Block::default());
-    let mut stretch = [[0.0; STRETCH]; LANES];
-    for (first, weights) in
-        instrument.window.clone().step_by(STRETCH).zip(projection.chunks(STRETCH * blocks))
-    {
-        let length = (weights.len() / blocks).min(STRETCH);
-        for (lane, stretch) in stretch.iter_mut().enumerate() {
-            with_counts!(counts, values => {
-                for (out, &count) in stretch.iter_mut().zip(&values[start(lane) + first..][..length]) {
-                    *out = count as f32;
-                }
-            });
-        }
-        for block in 0..blocks {
-            let mut sums = [splat(simd, 0.0); LANES];
-            for bin in 0..length {
-                let weights = V::load_array_ref(simd, &weights[bin * blocks + block].0);
-                for (sum, stretch) in sums.iter_mut().zip(&stretch) {
-                    *sum = weights.mul_add(stretch[bin], *sum);
-                }
+    let (zero, blocks) = (splat(simd, 0.0), window.len().div_ceil(LANES));
+    partial.clear();
+    partial.resize(out.len().div_ceil(TILE[1]), [[zero; TILE[1]]; LANES]);
+    // Bins past the window's end have no weight, so what is left in them does no harm.
+    let mut stretch = [[Block::default(); STRETCH]; TILE[0]];
+    for (part, histograms) in histograms.chunks(TILE[0]).enumerate() {
+        for first in (0..blocks).step_by(STRETCH) {
+            for (stretch, histogram) in stretch.iter_mut().zip(histograms) {
+                let stretch = bytemuck::cast_slice_mut::<_, f32>(stretch).iter_mut();
+                let range = window.start + first * LANES..window.end;
+                with_counts!(counts, values => {
+                    let counts = &values[histogram * bins..][range];
+                    stretch.zip(counts).for_each(|(out, &count)| *out = count as f32);
+                });
             }
-            for (lane, sum) in sums.into_iter().enumerate() {
-                let out = &mut out[lane * blocks + block].0;
-                (sum + V::load_array_ref(simd, out)).store_array(out);
+            for (pair, partial) in projection.chunks(TILE[1] * blocks).zip(&mut *partial) {
+                // An odd column out is taken twice.
+                let weights = [&pair[first..blocks], &pair[pair.len() - blocks + first..]];
+                add_products(simd, &stretch, weights, &mut partial.as_chunks_mut().0[part]);
             }
         }
+    }
+    for (column, out) in out.iter_mut().enumerate() {
+        let mut rows = [zero; LANES];
+        for (row, partial) in rows.iter_mut().zip(&partial[column / TILE[1]]) {
+            *row = partial[column % TILE[1]];
+        }
+        *out = sums(&rows);
     }
 }

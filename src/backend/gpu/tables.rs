@@ -58,12 +58,10 @@ impl TierTables {
         if let Some(projection) = &tier.projection {
             (params.projects, params.bin_quads) = (1, window.div_ceil(4) as u32);
             params.projection_at = (tables.len() / 4) as u32;
-            for weights in projection.chunks(tier.columns.div_ceil(LANES)) {
-                append(
-                    &mut tables,
-                    SCALAR_COLUMNS,
-                    bytemuck::cast_slice(weights)[..tier.columns].iter().copied(),
-                );
+            let columns = projection.chunks(window.div_ceil(LANES));
+            for bin in 0..window {
+                let weights = columns.clone().map(|column| column[bin / LANES].0[bin % LANES]);
+                append(&mut tables, SCALAR_COLUMNS, weights);
             }
             append(&mut tables, (window.next_multiple_of(4) - window) * quads * 4, []);
         }

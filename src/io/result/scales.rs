@@ -1,5 +1,6 @@
 //! HDF5 dimension scales. They are a convention of attributes, which the `hdf5` crate does not wrap.
 
+use std::collections::BTreeMap;
 use std::ffi::CString;
 
 use hdf5::types::VarLenArray;
@@ -42,30 +43,44 @@ fn write_terminated(dataset: &Dataset, name: &str, value: &str) -> hdf5::Result<
     if failed { Err("a dimension scale cannot be marked".into()) } else { Ok(()) }
 }
 
-/// Ties each dataset, by path, to the scales of its axes.
-pub(super) fn attach(file: &File, datasets: &[(String, Vec<String>)]) -> hdf5::Result<()> {
-    let mut users = std::collections::BTreeMap::<&str, Vec<Attachment>>::new();
-    for (path, scales) in datasets.iter().filter(|(_, scales)| !scales.is_empty()) {
+/// The scales of a file, by path, each with the axes that lie along it.
+#[derive(Default)]
+pub(super) struct Scales(BTreeMap<String, (ObjectReference1, Vec<Attachment>)>);
+
+impl Scales {
+    /// Ties the dataset at `path` to the scales of its axes. A scale names itself.
+    pub(super) fn attach(
+        &mut self,
+        file: &File,
+        (dataset, path): (&Dataset, &str),
+        scales: &[String],
+    ) -> hdf5::Result<()> {
+        if scales.is_empty() {
+            return Ok(());
+        }
+        let reference = file.reference(path)?;
+        if scales == [path] {
+            self.0.insert(path.to_owned(), (reference, Vec::new()));
+            write_terminated(dataset, "CLASS", "DIMENSION_SCALE")?;
+            return write_terminated(dataset, "NAME", path.rsplit('/').next().unwrap_or(path));
+        }
         let mut lists = Vec::new();
         for (dimension, scale) in (0..).zip(scales) {
-            let attachments = users.entry(scale).or_default();
-            if scale != path {
-                let dataset = file.reference(path)?;
-                attachments.push(Attachment { dataset, dimension });
-                lists.push(VarLenArray::from_slice(&[file.reference::<ObjectReference1>(scale)?]));
-            }
+            let (scale, attachments) = self.0.get_mut(scale).ok_or("a scale is missing")?;
+            attachments.push(Attachment { dataset: reference, dimension });
+            lists.push(VarLenArray::from_slice(&[*scale]));
         }
-        if !lists.is_empty() {
-            file.dataset(path)?.new_attr_builder().with_data(&lists).create("DIMENSION_LIST")?;
-        }
+        dataset.new_attr_builder().with_data(&lists).create("DIMENSION_LIST").map(drop)
     }
-    for (path, attachments) in users {
-        let scale = file.dataset(path)?;
-        write_terminated(&scale, "CLASS", "DIMENSION_SCALE")?;
-        write_terminated(&scale, "NAME", path.rsplit('/').next().unwrap_or(path))?;
-        if !attachments.is_empty() {
-            scale.new_attr_builder().with_data(&attachments).create("REFERENCE_LIST")?;
+
+    /// Tells each scale what is tied to it.
+    pub(super) fn finish(self, file: &File) -> hdf5::Result<()> {
+        for (path, (_, attachments)) in self.0.iter().filter(|(_, (_, tied))| !tied.is_empty()) {
+            file.dataset(path)?
+                .new_attr_builder()
+                .with_data(attachments)
+                .create("REFERENCE_LIST")?;
         }
+        Ok(())
     }
-    Ok(())
 }

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use hdf5::{Dataset, File, H5Type};
 use ndarray::ArrayView;
 
-use super::{FORMAT_VERSION, Values, scales, with_values};
+use super::scales::Scales;
+use super::{FORMAT_VERSION, Values, with_values};
 use crate::error::Result;
 use crate::io::array::regions;
 use crate::io::hdf5::attributes::{write_number, write_string};
@@ -63,19 +64,25 @@ pub(crate) struct ResultWriter {
     file: File,
     /// After the handle, so that it is closed before this removes the file.
     output: PendingFile,
-    /// Every dataset, with the scales of its axes.
-    axes: Vec<(String, Vec<String>)>,
+    scales: Scales,
 }
 
-fn append(mut all: Values, more: Values) -> Values {
-    match (&mut all, more) {
-        (Values::U8(all), Values::U8(more)) => all.extend(more),
-        (Values::I64(all), Values::I64(more)) => all.extend(more),
-        (Values::F32(all), Values::F32(more)) => all.extend(more),
-        (Values::F64(all), Values::F64(more)) => all.extend(more),
-        _ => unreachable!("a dataset keeps its type from tile to tile"),
+/// One dataset's values from consecutive tiles.
+fn join(tiles: Vec<Values>) -> Option<Values> {
+    let length: usize = tiles.iter().map(|tile| with_values!(tile, values => values.len())).sum();
+    let mut tiles = tiles.into_iter();
+    let mut all = tiles.next()?;
+    with_values!(&mut all, values => values.reserve_exact(length - values.len()));
+    for more in tiles {
+        match (&mut all, more) {
+            (Values::U8(all), Values::U8(more)) => all.extend(more),
+            (Values::I64(all), Values::I64(more)) => all.extend(more),
+            (Values::F32(all), Values::F32(more)) => all.extend(more),
+            (Values::F64(all), Values::F64(more)) => all.extend(more),
+            _ => unreachable!("a dataset keeps its type from tile to tile"),
+        }
     }
-    all
+    Some(all)
 }
 
 impl Maps {
@@ -108,7 +115,7 @@ impl Maps {
         }
         // A dataset at a time, so that its values are still in the cache when they are written.
         for dataset in &self.datasets {
-            let Some(column) = tiles.iter_mut().filter_map(Iterator::next).reduce(append) else {
+            let Some(column) = join(tiles.iter_mut().filter_map(Iterator::next).collect()) else {
                 return Ok(());
             };
             with_values!(&column, values => self.write(dataset, values, pixels))?;
@@ -123,7 +130,7 @@ impl ResultWriter {
     pub(crate) fn create(output: PendingFile) -> Result<Self> {
         let file =
             File::create(output.temp_path()).map_err(|error| write_error(&output, &error))?;
-        Ok(Self { file, output, axes: Vec::new() })
+        Ok(Self { file, output, scales: Scales::default() })
     }
 
     fn checked<T>(&self, outcome: hdf5::Result<T>) -> Result<T> {
@@ -151,7 +158,7 @@ impl ResultWriter {
                 write_number(&dataset, name, mask)?;
             }
         }
-        self.axes.push((field.path.clone(), field.scales.clone()));
+        self.scales.attach(&self.file, (&dataset, &field.path), &field.scales)?;
         Ok(dataset)
     }
 
@@ -238,9 +245,9 @@ impl ResultWriter {
 
     /// Adds the root attributes, closes the file and gives it its name. Every `Maps` must be dropped first.
     pub(crate) fn finish(self, attributes: &[(&str, String)]) -> Result<()> {
-        let Self { file, output, axes } = self;
+        let Self { file, output, scales } = self;
         let complete = move || {
-            scales::attach(&file, &axes)?;
+            scales.finish(&file)?;
             for (name, value) in attributes {
                 write_string(&file, name, value)?;
             }

@@ -41,6 +41,7 @@ fn only_what_needs_no_conversion_is_plain_and_it_reads_as_the_library_does() {
         ("chunked", "YXH", Channel::All, false),
         ("unwritten", "YXH", Channel::All, false),
     ];
+    let mut reused = Counts::default();
     for (dataset, axes, channel, is_plain) in cases {
         let selection = Selection {
             dataset: Some(dataset.into()),
@@ -51,7 +52,10 @@ fn only_what_needs_no_conversion_is_plain_and_it_reads_as_the_library_does() {
         let mut source = open(&path, &selection).unwrap();
         assert_eq!(source.plain().is_some(), is_plain && cfg!(unix), "{dataset} {axes}");
         if let Some(plain) = source.plain() {
-            assert_eq!(plain.read(3 * 16..15 * 16).unwrap(), source.read(3..15).unwrap());
+            for pixels in [3..15, 1..2] {
+                plain.read(pixels.start * 16..pixels.end * 16, &mut reused).unwrap();
+                assert_eq!(reused, source.read(pixels).unwrap());
+            }
         }
     }
 }
