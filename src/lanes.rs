@@ -69,17 +69,17 @@ fn mantissa_and_exponent<S: Simd>(x: V<S>) -> (V<S>, V<S>) {
     (((above_one & 0x007f_ffff) + 1f32.to_bits() as i32).bitcast(), (above_one >> 23).to_float())
 }
 
-/// Adds `weight·ln(x/√2)` in two parts, given the weight times [`WEIGHTED_LN`].
+/// Adds `weight·ln(x/√2)`, given the weight times [`WEIGHTED_LN`]. Two `sums` make shorter chains than one.
 #[inline(always)]
 pub(crate) fn add_weighted_ln<S: Simd>(
-    sums: &mut [V<S>; 2],
+    sums: &mut [V<S>],
     x: V<S>,
     series: [impl SimdInto<V<S>, S>; 6],
 ) {
     let ((mantissa, exponent), [a, b, c, d, e, step]) = (mantissa_and_exponent(x), series);
     let f = mantissa - SQRT_2;
     sums[0] = f.mul_add(a, b).mul_add(f, c).mul_add(f, d).mul_add(f, e).mul_add(f, sums[0]);
-    sums[1] = exponent.mul_add(step, sums[1]);
+    sums[sums.len() - 1] = exponent.mul_add(step, sums[sums.len() - 1]);
 }
 
 /// The exponential, of an argument kept within ±40 so that its square is a normal number.
@@ -125,6 +125,27 @@ pub(crate) fn transpose<S: Simd>(rows: &[V<S>; LANES]) -> [V<S>; LANES] {
     shuffle(&shuffle(&shuffle(&shuffle(rows))))
 }
 
+/// Whether [`pick`] is a single instruction.
+#[inline(always)]
+pub(crate) fn picks_fast<S: Simd>(simd: S) -> bool {
+    #[cfg(target_arch = "x86_64")]
+    if simd.level().as_avx512().is_some() {
+        return true;
+    }
+    let _ = simd;
+    false
+}
+
+/// For each lane, the one of `values` that it names, counting round.
+#[inline(always)]
+pub(crate) fn pick<S: Simd>(values: &[f32; LANES], lanes: i32x16<S>) -> V<S> {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(avx512) = lanes.simd.level().as_avx512() {
+        return V::load_array(lanes.simd, avx512::pick(avx512, *values, *lanes));
+    }
+    V::from_fn(lanes.simd, |lane| values[lanes[lane] as usize % LANES])
+}
+
 /// Each row's sum, in the lane of its number.
 #[inline(always)]
 pub(crate) fn sums<S: Simd>(rows: &[V<S>; LANES]) -> V<S> {
@@ -143,7 +164,7 @@ pub(crate) fn sums<S: Simd>(rows: &[V<S>; LANES]) -> V<S> {
 mod avx512 {
     use std::arch::x86_64::{
         _MM_MANT_NORM_1_2, _MM_MANT_SIGN_ZERO, _mm512_getexp_ps, _mm512_getmant_ps,
-        _mm512_rsqrt14_ps,
+        _mm512_permutexvar_ps, _mm512_rsqrt14_ps,
     };
 
     use bytemuck::cast;
@@ -153,6 +174,13 @@ mod avx512 {
         pub(super) fn mantissa_and_exponent(avx512: Avx512, x: [f32; 16]) -> [[f32; 16]; 2] {
             let mantissa = _mm512_getmant_ps::<_MM_MANT_NORM_1_2, _MM_MANT_SIGN_ZERO>(cast(x));
             [cast(mantissa), cast(_mm512_getexp_ps(cast(x)))]
+        }
+    );
+
+    fearless_simd::kernel!(
+        #[inline(always)]
+        pub(super) fn pick(avx512: Avx512, values: [f32; 16], lanes: [i32; 16]) -> [f32; 16] {
+            cast(_mm512_permutexvar_ps(cast(lanes), cast(values)))
         }
     );
 

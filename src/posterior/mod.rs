@@ -6,6 +6,7 @@ mod fits;
 mod grouping;
 pub(crate) mod lattice;
 pub(crate) mod marginal;
+mod pieces;
 mod plan;
 pub(crate) mod samples;
 mod scale;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 pub(crate) use fits::{Fits, Flag, PixelFit, Summary};
 pub(crate) use grouping::Grouping;
+pub(crate) use pieces::Pieces;
 pub(crate) use plan::{Class, LEAST_RATE, Plan, Tier};
 pub(crate) use scale::{BINS, Scale};
 pub(crate) use table::{Axis, Block, SCALAR_COLUMNS, Table, Templates};

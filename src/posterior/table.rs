@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Pieces;
 use crate::lanes::LANES;
 use crate::model::linear::dot;
 use crate::model::{Model, Span};
@@ -152,15 +153,19 @@ impl Templates {
             if axis.is_free() {
                 table.axes[component].density = (cells / length) as f32;
             }
-            for row in 0..cells as usize + 2 {
-                let (rows, t) = self.around(component, low + length * row as f64 / cells);
+            let row = |log_tau: f64| -> Vec<f64> {
+                let (rows, t) = self.around(component, log_tau);
                 let columns =
                     (0..SCALAR_COLUMNS).chain(bins.iter().map(|bin| bin + SCALAR_COLUMNS));
                 let blend = |column: usize| {
                     rows.iter().zip(lagrange(t)).map(|(row, weight)| weight * row[column]).sum()
                 };
-                table.push(columns.map(blend));
+                columns.map(blend).collect()
+            };
+            for index in 0..cells as usize + 2 {
+                table.push(row(low + length * index as f64 / cells).into_iter());
             }
+            table.pieces[component] = Pieces::new(*axis, log_step.min(LOG_STEP), row);
         }
         table
     }
@@ -174,11 +179,19 @@ pub(crate) struct Table {
     /// Per row.
     pub blocks: usize,
     pub values: Vec<Block>,
+    /// The same in another form, for each free lifetime that has one.
+    pub pieces: [Option<Pieces>; 2],
 }
 
 impl Table {
     fn new(axes: [Axis; 2], taps: usize, columns: usize) -> Self {
-        Self { axes, taps, blocks: columns.div_ceil(LANES), values: Vec::new() }
+        Self {
+            axes,
+            taps,
+            blocks: columns.div_ceil(LANES),
+            values: Vec::new(),
+            pieces: [None, None],
+        }
     }
 
     fn push(&mut self, row: impl Iterator<Item = f64>) {

@@ -13,7 +13,7 @@ use super::centre::Centred;
 use super::fractions::Ranges;
 use super::node::Node;
 use super::pixel::{Centre, Column, pivot_log_likelihood};
-use super::reduce::UNITS;
+use super::reduce::{FOUR_STARTS, UNITS};
 use crate::lanes::{LANES, V, WEIGHTED_LN, exp, ln, recip, splat};
 use crate::posterior::lattice::POINTS_PER_NODE;
 use crate::posterior::marginal::{Marginals, finish};
@@ -164,8 +164,7 @@ fn add_histograms<S: Simd>(simd: S, normalise: V<S>, work: &mut Abreast<'_, S>) 
         let (mut bins, mut units) = ([[0; LANES]; POINTS_PER_NODE], [[0; LANES]; POINTS_PER_NODE]);
         for (i, point) in points.iter().enumerate() {
             let weight = point.weight * normalise;
-            let mut word =
-                i32x16::splat(simd, i32::from_le_bytes([0, 1, 2, 3].map(|i| i * BINS as u8)));
+            let mut word = i32x16::splat(simd, FOUR_STARTS);
             for (place, [left, per_bin, z_per_bin, z_left]) in frames.into_iter().enumerate() {
                 let position = (point.values[place] - left) * per_bin;
                 let z = position.mul_add(z_per_bin, z_left);

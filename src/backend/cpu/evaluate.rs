@@ -7,7 +7,7 @@ use fearless_simd_macros::simd;
 
 use super::fractions::{Placement, Ranges};
 use super::mesh::Mesh;
-use super::node::{Lifetimes, Node};
+use super::node::{Lifetimes, Node, set_lifetimes};
 use super::pixel::{Pixel, place};
 use super::points::Points;
 use crate::lanes::{LANES, V, ln, splat};
@@ -110,7 +110,7 @@ fn map_lifetimes<S: Simd>(
 }
 
 /// Evaluates a block of nodes, each of which stands for `log_volume` of lifetimes.
-#[simd]
+#[inline(always)]
 pub(super) fn block<S: Simd>(
     simd: S,
     ranges: &Ranges,
@@ -148,18 +148,20 @@ pub(super) fn through_mesh<S: Simd, const N: usize>(
     lattice: &[LatticeBlock],
     out: &mut [Points<S>],
 ) {
-    let both_free = nodes[0].tier.table.axes.iter().all(Axis::is_free);
+    let axes = nodes[0].tier.table.axes;
+    let both_free = axes.iter().all(Axis::is_free);
     for (blocks, out) in lattice.as_chunks::<N>().0.iter().zip(out.as_chunks_mut::<N>().0) {
-        let mut lifetimes = [[splat(simd, 0.0); 3]; N];
-        for (lifetimes, block) in lifetimes.iter_mut().zip(blocks) {
-            *lifetimes = map_lifetimes(simd, both_free, mesh, block);
+        let mut lifetimes = [[splat(simd, 0.0); N]; 3];
+        for (i, block) in blocks.iter().enumerate() {
+            [lifetimes[0][i], lifetimes[1][i], lifetimes[2][i]] =
+                map_lifetimes(simd, both_free, mesh, block);
         }
-        for (node, &[short, long, _]) in nodes.iter_mut().zip(&lifetimes) {
-            node.move_to([short, long]);
+        for component in (0..2).filter(|&component| axes[component].is_free()) {
+            set_lifetimes(simd, nodes, component, &lifetimes[component]);
         }
         let placements = place(simd, ranges, nodes, pixel);
         for i in 0..N {
-            let at = (&nodes[i], &nodes[i].lifetimes(), lifetimes[i][2]);
+            let at = (&nodes[i], &nodes[i].lifetimes(), lifetimes[2][i]);
             block(simd, ranges, at, (pixel, &placements[i]), &blocks[i], &mut out[i]);
         }
     }

@@ -7,9 +7,9 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::Unit;
-use crate::lanes::{LANES, V, exp, recip, splat, transpose};
+use crate::lanes::{LANES, V, exp, pick, picks_fast, recip, splat, transpose};
 use crate::model::SLOTS;
-use crate::posterior::{Block, SCALAR_COLUMNS, Table, Tier};
+use crate::posterior::{Axis, Block, Pieces, SCALAR_COLUMNS, Table, Tier};
 
 #[derive(Clone)]
 pub(super) struct Node<'a, S: Simd> {
@@ -51,9 +51,14 @@ impl<'a, S: Simd> Node<'a, S> {
             detected: [splat(simd, 1.0); 2],
         };
         for (component, axis) in tier.table.axes.iter().enumerate() {
-            set_lifetime(simd, &mut node, component, splat(simd, axis.low));
+            node.set_lifetime(component, splat(simd, axis.low));
         }
         node
+    }
+
+    #[inline(always)]
+    pub(super) fn set_lifetime(&mut self, component: usize, log_tau: V<S>) {
+        set_lifetimes(log_tau.simd, std::array::from_mut(self), component, &[log_tau]);
     }
 
     /// Moves the free lifetimes.
@@ -61,7 +66,7 @@ impl<'a, S: Simd> Node<'a, S> {
     pub(super) fn move_to(&mut self, log_tau: [V<S>; 2]) {
         for (component, log_tau) in log_tau.into_iter().enumerate() {
             if self.tier.table.axes[component].is_free() {
-                set_lifetime(log_tau.simd, self, component, log_tau);
+                self.set_lifetime(component, log_tau);
             }
         }
     }
@@ -122,21 +127,13 @@ fn interpolate<S: Simd, const N: usize>(
     }
 }
 
-/// Moves one component to a lifetime for each lane.
-#[simd]
-pub(super) fn set_lifetime<S: Simd>(
-    simd: S,
-    node: &mut Node<'_, S>,
-    component: usize,
-    log_tau: V<S>,
-) {
-    let table = &node.tier.table;
-    let axis = table.axes[component];
-    let position = (log_tau.max_precise(axis.low).min(axis.high) - axis.low) * axis.density;
+/// The columns at some distances from the low end of the range, from the rows of the table.
+#[inline(always)]
+fn blend_rows<S: Simd>(table: &Table, axis: Axis, distance: V<S>, out: (&mut [V<S>], usize)) {
+    let (simd, position) = (distance.simd, distance * axis.density);
     let rows: i32x16<S> = position.to_int();
     let t = position - rows.to_float::<V<S>>();
     let starts = *((rows + axis.first_row as i32) * table.blocks as i32);
-    let out = (&mut node.columns[component][..], SCALAR_COLUMNS + node.tier.columns);
     // From memory, a number is spread over the lanes for free. The compiler would rather shuffle it there.
     if table.taps == 2 {
         let weights = [*(-t + 1.0), *t];
@@ -151,8 +148,72 @@ pub(super) fn set_lifetime<S: Simd>(
         ];
         interpolate(simd, table, black_box(&starts), black_box(&weights), out);
     }
-    node.log_tau[component] = log_tau;
-    if !node.tier.even {
-        node.detected[component] = exp(node.columns[component][0]);
+}
+
+/// The same from polynomials of `TERMS` terms, for several nodes, which share the loads.
+#[inline(always)]
+fn evaluate_pieces<S: Simd, const N: usize, const TERMS: usize>(
+    pieces: &Pieces,
+    distances: [V<S>; N],
+    out: [&mut [V<S>]; N],
+) {
+    let mut places = [(distances[0], i32x16::splat(distances[0].simd, 0)); N];
+    for (place, distance) in places.iter_mut().zip(distances) {
+        let position = distance * pieces.density;
+        let piece = position.min(LANES as f32 - 0.5).floor();
+        *place = (position - piece - 0.5, piece.to_int());
+    }
+    let columns = pieces.coefficients.as_chunks::<TERMS>().0;
+    let mut out = out.map(|out| &mut out[..columns.len()]);
+    for (column, &coefficients) in columns.iter().enumerate() {
+        let least = if column < SCALAR_COLUMNS { f32::MIN } else { 0.0 };
+        for (out, &(t, piece)) in out.iter_mut().zip(&places) {
+            let mut sum = pick(&coefficients[0].0, piece);
+            for coefficient in &coefficients[1..] {
+                sum = sum.mul_add(t, pick(&coefficient.0, piece));
+            }
+            out[column] = sum.max(least);
+        }
+    }
+}
+
+/// Moves one component of some nodes to a lifetime for each lane.
+#[simd]
+pub(super) fn set_lifetimes<S: Simd, const N: usize>(
+    simd: S,
+    nodes: &mut [Node<'_, S>; N],
+    component: usize,
+    log_tau: &[V<S>; N],
+) {
+    let (tier, mut distances) = (nodes[0].tier, *log_tau);
+    let axis = tier.table.axes[component];
+    for distance in &mut distances {
+        *distance = distance.max_precise(axis.low).min(axis.high) - axis.low;
+    }
+    let out = nodes.each_mut().map(|node| &mut node.columns[component][..]);
+    match tier.table.pieces[component].as_ref().filter(|_| picks_fast(simd)) {
+        Some(pieces @ Pieces { terms: 3, .. }) => {
+            evaluate_pieces::<_, N, 3>(pieces, distances, out)
+        }
+        Some(pieces @ Pieces { terms: 4, .. }) => {
+            evaluate_pieces::<_, N, 4>(pieces, distances, out)
+        }
+        Some(pieces @ Pieces { terms: 5, .. }) => {
+            evaluate_pieces::<_, N, 5>(pieces, distances, out)
+        }
+        Some(pieces @ Pieces { terms: 6, .. }) => {
+            evaluate_pieces::<_, N, 6>(pieces, distances, out)
+        }
+        _ => {
+            for (out, distance) in out.into_iter().zip(distances) {
+                blend_rows(&tier.table, axis, distance, (out, SCALAR_COLUMNS + tier.columns));
+            }
+        }
+    }
+    for (node, &log_tau) in nodes.iter_mut().zip(log_tau) {
+        node.log_tau[component] = log_tau;
+        if !tier.even {
+            node.detected[component] = exp(node.columns[component][0]);
+        }
     }
 }

@@ -85,7 +85,7 @@ pub(super) fn pivot_log_likelihood<S: Simd, const N: usize>(
     node: &Node<'_, S>,
     mut at: [[V<S>; 3]; N],
 ) -> [V<S>; N] {
-    // Lines between templates are never negative, so a trace of background keeps every rate positive.
+    // Interpolated templates are never negative, so a trace of background keeps every rate positive.
     for [_, _, background] in &mut at {
         *background = background.max(1e-30);
     }
@@ -94,7 +94,7 @@ pub(super) fn pivot_log_likelihood<S: Simd, const N: usize>(
     for (column, (&short, &long)) in columns.iter().zip(node.shapes()) {
         for (parts, [s, l, b]) in parts.iter_mut().zip(&at) {
             let x = s.mul_add(short, l.mul_add(long, *b)) * column.inverse.simd_into(simd);
-            add_weighted_ln(parts, x, column.series);
+            add_weighted_ln(&mut parts[..if N == 1 { 2 } else { 1 }], x, column.series);
         }
     }
     for (sum, [first, second]) in sums.iter_mut().zip(parts) {

@@ -14,7 +14,9 @@ use crate::posterior::{BINS, PixelFit, Plan, Summary};
 /// A probability of 1, in the whole numbers that histograms are summed in.
 pub(super) const UNITS: f32 = (1 << 30) as f32;
 
-const BIN_BITS: usize = BINS.ilog2() as usize;
+/// A byte for each of four histograms that lie side by side: where it starts.
+pub(super) const FOUR_STARTS: i32 =
+    i32::from_le_bytes([0, BINS as u8, 2 * BINS as u8, 3 * BINS as u8]);
 
 /// The running sums of one histogram's grid, which may come in several chunks.
 #[derive(Clone)]
@@ -186,15 +188,21 @@ impl Frame {
     }
 }
 
-/// Adds sixteen weights to `N` histograms. The bins are read many at a time and before any is added
-/// to: a load that follows a store has to wait for that store's address.
+/// Up to four histograms side by side, so that a byte indexes them.
+type Four = [i32; 4 * BINS];
+
+/// Adds sixteen weights to `N` histograms, given a byte for each of them in two words. The bins are read
+/// many at a time and before any is added to: a load that follows a store has to wait for that store's address.
 #[inline(always)]
-fn scatter<const N: usize>(mass: &mut [[i32; BINS]; N], bins: &[i32; LANES], units: &[i32; LANES]) {
+fn scatter<const N: usize>(mass: &mut [Four; 2], bins: &[[i32; LANES]; 2], units: &[i32; LANES]) {
     let (bins, units) = std::hint::black_box((bins, units));
-    for (&bins, units) in bins.as_chunks::<8>().0.iter().zip(units.as_chunks::<8>().0) {
-        for (word, &units) in bins.into_iter().zip(units) {
-            for (quantity, mass) in mass.iter_mut().enumerate() {
-                let sum = &mut mass[(word >> (BIN_BITS * quantity)) as usize % BINS];
+    for first in (0..LANES).step_by(4) {
+        let words: [_; 4] = std::array::from_fn(|i| [bins[0][first + i], bins[1][first + i]]);
+        let units: [_; 4] = std::array::from_fn(|i| units[first + i]);
+        for (words, units) in words.into_iter().zip(units) {
+            for quantity in 0..N {
+                let bin = words[quantity / 4].to_le_bytes()[quantity % 4];
+                let sum = &mut mass[quantity / 4][usize::from(bin)];
                 *sum = sum.wrapping_add(units);
             }
         }
@@ -212,10 +220,11 @@ fn fill<S: Simd, const N: usize, const OF_NODES: bool>(
     let Some(frames) = frames.first_chunk::<N>() else { return };
     // Whole numbers add up faster in memory than floats do, and lose no small weight to a large sum.
     // The other sums start above zero, so that they never pass through the slow, denormal numbers.
-    let (mut mass, mut kurtosis) = ([[0; BINS]; N], [splat(simd, 1e-30); N]);
+    let (mut mass, mut kurtosis) = ([[0; _]; 2], [splat(simd, 1e-30); N]);
     let normalise = sums.weight.recip();
     for points in points {
-        let (mut bins, mut units) = ([[0; LANES]; POINTS_PER_NODE], [[0; LANES]; POINTS_PER_NODE]);
+        let (mut bins, mut units) =
+            ([[[0; LANES]; 2]; POINTS_PER_NODE], [[0; LANES]; POINTS_PER_NODE]);
         let count = if OF_NODES { 1 } else { POINTS_PER_NODE };
         for point in 0..count {
             let (weight, square) = if OF_NODES {
@@ -225,24 +234,24 @@ fn fill<S: Simd, const N: usize, const OF_NODES: bool>(
             };
             let values: &[V<S>] =
                 if OF_NODES { &points.of_nodes } else { &points.of_points[point] };
-            let mut word = i32x16::splat(simd, 0);
+            let mut words = [i32x16::splat(simd, FOUR_STARTS); 2];
             for (i, frame) in frames.iter().enumerate() {
                 let (bin, excess) = frame.locate(values[frame.index]);
-                word |= bin << (BIN_BITS * i) as u32;
+                words[i / 4] |= bin << (8 * (i % 4) as u32);
                 kurtosis[i] = (excess * excess).mul_add(square, kurtosis[i]);
             }
-            bins[point] = *word;
+            bins[point] = [*words[0], *words[1]];
             units[point] = *weight.mul_add(UNITS * normalise, 0.5).to_int::<i32x16<S>>();
         }
         for (bins, units) in bins.iter().zip(&units).take(count) {
-            scatter(&mut mass, bins, units);
+            scatter::<N>(&mut mass, bins, units);
         }
     }
     for (i, frame) in frames.iter().enumerate() {
         let marginal = &mut sums.marginals[frame.quantity];
         marginal.kurtosis += kurtosis[i].reduce_sum() * normalise * normalise;
-        for (sum, mass) in marginal.mass.iter_mut().zip(mass[i]) {
-            *sum += mass as f32 / UNITS;
+        for (sum, mass) in marginal.mass.iter_mut().zip(&mass.as_flattened()[i * BINS..]) {
+            *sum += *mass as f32 / UNITS;
         }
     }
 }

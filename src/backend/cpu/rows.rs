@@ -6,7 +6,7 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::Ranges;
-use super::node::{Node, set_lifetime};
+use super::node::Node;
 use super::pixel::{Centre, Pixel, place};
 use crate::lanes::{LANES, V, exp, ln, recip, splat, transpose};
 use crate::posterior::Axis;
@@ -230,7 +230,7 @@ pub(super) fn explore<S: Simd>(
 ) -> [Row; LANES] {
     let [short, long] = node.tier.table.axes;
     let mut rows = [Row::default(); LANES];
-    set_lifetime(simd, node, usize::from(!short.is_free()), outer);
+    node.set_lifetime(usize::from(!short.is_free()), outer);
     let log_mass = if short.is_free() && long.is_free() {
         let mut profile = Profile { x: [outer; MAX_PROBES], y: [outer; MAX_PROBES], count: 0 };
         if let Some(nodes) = opening {
@@ -246,7 +246,7 @@ pub(super) fn explore<S: Simd>(
             } else {
                 break;
             };
-            set_lifetime(simd, node, 1, x);
+            node.set_lifetime(1, x);
             profile.insert(x, probe(simd, ranges, from_ref(node), pixel, best)[0]);
         }
         let (log_mass, knots) = profile.integrate();
