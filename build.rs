@@ -1,4 +1,5 @@
-//! Joins and validates the shaders, and tells the tests whether the reference data and a GPU are at hand.
+//! Joins and validates the shaders, notes HDF5's version, and tells the tests whether the reference data
+//! and a GPU are at hand.
 
 use std::path::Path;
 use std::{env, fs};
@@ -35,7 +36,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         fs::write(Path::new(&env::var("OUT_DIR")?).join(format!("{team}.wgsl")), source)?;
     }
 
-    for (variable, setting) in [("FLIMGRID_DATA", "has_data"), ("FLIMGRID_SKIP_GPU", "skip_gpu")] {
+    for (variable, setting) in [
+        ("DEP_HDF5_VERSION_2_0_0", "hdf5_2"),
+        ("FLIMGRID_DATA", "has_data"),
+        ("FLIMGRID_SKIP_GPU", "skip_gpu"),
+    ] {
         println!("cargo::rerun-if-env-changed={variable}");
         println!("cargo::rustc-check-cfg=cfg({setting})");
         if env::var_os(variable).is_some_and(|value| !value.is_empty()) {

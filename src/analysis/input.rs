@@ -9,7 +9,7 @@ use super::values::Time;
 use crate::error::{Error, Result};
 use crate::io::labels::LabelImage;
 use crate::io::rebin::Rebinned;
-use crate::io::source::{Channel, Curve, Layout, Source};
+use crate::io::source::{Channel, Curve, Layout, Selection, Source};
 use crate::io::{self, CurveChannel, CurveRole};
 use crate::model::TimeBase;
 
@@ -193,7 +193,9 @@ pub(crate) struct Input {
 impl Input {
     pub(crate) fn open(path: &Path, flags: &Flags, arrays: Arrays) -> Result<Self> {
         flags.check()?;
-        Self::new(path, io::open(path, &flags.data.selection(Channel::Main))?, flags, arrays)
+        let threads = flags.hardware.thread_count();
+        let selection = Selection { threads, ..flags.data.selection(Channel::Main) };
+        Self::new(path, io::open(path, &selection)?, flags, arrays)
     }
 
     pub(crate) fn new(

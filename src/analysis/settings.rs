@@ -76,6 +76,7 @@ impl DataFlags {
             axes: self.axes.clone(),
             channel: self.channel.map_or(channel, Channel::Index),
             keep_frames: self.keep_frames,
+            threads: 1,
         }
     }
 

@@ -111,6 +111,7 @@ pub(super) fn run(args: &Args) -> Done {
         return Ok(true);
     }
     let selection = Selection {
+        threads: 1,
         dataset: args.dataset.clone(),
         axes: args.axes.clone(),
         channel: args.channel.map_or(Channel::All, Channel::Index),

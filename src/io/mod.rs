@@ -67,7 +67,7 @@ fn open_reader(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {
         Format::Sdt => Box::new(sdt::open(input()?, selection.channel)?),
         Format::Ptu => ptu::open(input()?, selection)?,
         Format::Tiff => Box::new(tiff::open(input()?, selection)?),
-        Format::Npy => Box::new(npy::open(input()?, selection)?),
+        Format::Npy => Box::new(npy::open(path, input()?, selection)?),
         Format::Text => Box::new(text::open(&input()?, selection.channel)?),
         Format::Png => {
             return Err(Error::Data(

@@ -2,20 +2,22 @@
 
 use std::io::Read;
 use std::ops::Range;
+use std::path::Path;
 
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 
 use super::array::{Arrangement, ArraySource, Store, offsets, reverse_axes, strides};
 use super::input::{Input, corrupt, field, read_error};
+use super::plain::Plain;
 use super::source::{Layout, Selection};
 use super::values::Number;
 use super::{axes, limits};
 
 const MAX_HEADER_BYTES: u64 = 1 << 16;
 
-pub(super) fn open(input: Input, selection: &Selection) -> Result<ArraySource> {
-    let mut store: Box<dyn Store> = Box::new(NpyStore::new(input)?);
+pub(super) fn open(path: &Path, input: Input, selection: &Selection) -> Result<ArraySource> {
+    let mut store: Box<dyn Store> = Box::new(NpyStore::new(input)?.plain_from(path));
     let mut layout = Layout { format: "NumPy .npy".to_owned(), ..Layout::default() };
     if limits::volume(store.shape()) == 1 {
         return Err(Error::Data("the array is a single number, not a histogram".into()));
@@ -39,6 +41,7 @@ pub(super) struct NpyStore {
     number: Number,
     big_endian: bool,
     fortran: bool,
+    plain: Option<Plain>,
 }
 
 impl NpyStore {
@@ -74,7 +77,20 @@ impl NpyStore {
             limits::volume(&shape) * number.size() as u64,
             "the array",
         )?;
-        Ok(Self { input, offset: start + length, shape, number, big_endian, fortran })
+        Ok(Self { input, offset: start + length, shape, number, big_endian, fortran, plain: None })
+    }
+
+    /// Lets many threads read the file at `path` at once, if its numbers need no decoding.
+    fn plain_from(mut self, path: &Path) -> Self {
+        let is_native = self.big_endian == cfg!(target_endian = "big");
+        if matches!(self.number, Number::U8 | Number::U16 | Number::U32)
+            && is_native
+            && !self.fortran
+        {
+            let counts = self.shape.iter().product();
+            self.plain = Plain::open(path.to_owned(), self.offset, self.number.size(), counts);
+        }
+        self
     }
 
     /// `region` of a C-ordered array of `shape`, in as few reads as there are gaps.
@@ -156,6 +172,10 @@ impl Store for NpyStore {
                 .map(|axis| if axis == first { self.shape[axis] } else { 1 })
                 .collect(),
         )
+    }
+
+    fn plain(&self) -> Option<Plain> {
+        self.plain.clone()
     }
 
     fn read(&mut self, region: &[Range<usize>]) -> Result<Counts> {

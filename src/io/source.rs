@@ -16,6 +16,8 @@ pub(crate) struct Selection {
     pub channel: Channel,
     /// `--keep-frames`: a scan's frames become a `T` axis instead of being summed.
     pub keep_frames: bool,
+    /// How many threads may decode at once. 0 is as 1.
+    pub threads: usize,
 }
 
 /// Channels count from 0 among those that hold data.

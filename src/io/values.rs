@@ -7,17 +7,20 @@ use super::source::Layout;
 
 /// `U16` or `U32` if that loses nothing, else `F64` with every value as it is.
 pub(crate) fn narrow<T: Copy>(values: &[T], widen: impl Fn(T) -> f64) -> Counts {
-    let (mut whole, mut bits) = (true, 0);
+    // Adding 2⁵² rounds to a whole number and leaves it in the low bits, in vector instructions.
+    const SHIFT: f64 = (1u64 << 52) as f64;
+    let low_bits = |value: f64| (value + SHIFT).to_bits() ^ SHIFT.to_bits();
+    let (mut rounding, mut bits) = (0, 0);
     for &value in values {
         let value = widen(value);
-        whole &= f64::from(value as u32) == value;
-        bits |= value as u32;
+        rounding |= ((value + SHIFT) - SHIFT - value).abs().to_bits();
+        bits |= low_bits(value);
     }
     let wide = values.iter().map(|&value| widen(value));
-    match (whole, u16::try_from(bits)) {
-        (true, Ok(_)) => Counts::U16(wide.map(|value| value as u16).collect()),
-        (true, Err(_)) => Counts::U32(wide.map(|value| value as u32).collect()),
-        (false, _) => Counts::F64(wide.collect()),
+    match (rounding, bits) {
+        (0, ..=0xffff) => Counts::U16(wide.map(|value| low_bits(value) as u16).collect()),
+        (0, ..=0xffff_ffff) => Counts::U32(wide.map(|value| low_bits(value) as u32).collect()),
+        _ => Counts::F64(wide.collect()),
     }
 }
 
@@ -156,4 +159,25 @@ fn half_to_f64(bits: u16) -> f64 {
         exponent => (1.0 + fraction) * f64::from(1_u32 << exponent) / 32768.0,
     };
     if bits >> 15 == 1 { -magnitude } else { magnitude }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn narrows_only_where_nothing_is_lost() {
+        let of = |value: f64| narrow(&[3.0, value], |value| value);
+        assert_eq!(of(-0.0), Counts::U16(vec![3, 0]));
+        assert_eq!(of(65_535.0), Counts::U16(vec![3, 65_535]));
+        assert_eq!(of(65_536.0), Counts::U32(vec![3, 65_536]));
+        assert_eq!(of(u32::MAX.into()), Counts::U32(vec![3, u32::MAX]));
+        let beyond = [32, 52, 53, 60].map(|power| 2f64.powi(power));
+        for value in [-1.0, -0.25, 0.5, 1e-300, 7.000_001, f64::INFINITY].into_iter().chain(beyond)
+        {
+            assert_eq!(of(value), Counts::F64(vec![3.0, value]));
+            assert_eq!(of(-value.abs()), Counts::F64(vec![3.0, -value.abs()]));
+        }
+        assert!(matches!(of(f64::NAN), Counts::F64(values) if values[1].is_nan()));
+    }
 }

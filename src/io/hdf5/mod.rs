@@ -1,6 +1,7 @@
 //! HDF5: the native layout, and what h5py, xarray and MATLAB write.
 
 pub(crate) mod attributes;
+mod deflated;
 mod search;
 mod store;
 
@@ -63,7 +64,7 @@ pub(super) fn curve_dataset(path: &Path, role: &str) -> Result<Option<String>> {
 pub(super) fn open_labels(path: &Path, name: Option<&str>) -> Result<(Box<dyn Store>, bool)> {
     let file = open_file(path)?;
     let dataset = name.map_or_else(|| search::labels(&file), |name| search::named(&file, name))?;
-    Ok((Box::new(DatasetStore::new(&dataset)?), is_matlab(path, &dataset)))
+    Ok((Box::new(DatasetStore::new(&dataset, 1)?), is_matlab(path, &dataset)))
 }
 
 pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
@@ -74,7 +75,7 @@ pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
         None => search::counts(&file, &mut notes)?,
     };
     let name = dataset.name();
-    let mut store: Box<dyn Store> = Box::new(DatasetStore::new(&dataset)?);
+    let mut store: Box<dyn Store> = Box::new(DatasetStore::new(&dataset, selection.threads)?);
     let shape = store.shape().to_vec();
     limits::check_array(&shape)?;
     if volume(&shape) == 1 {
@@ -261,7 +262,7 @@ fn stored_curve(dataset: &Dataset) -> StoredCurve {
         ));
     }
     let whole: Vec<_> = shape.iter().map(|&length| 0..length).collect();
-    let values = DatasetStore::new(dataset)
+    let values = DatasetStore::new(dataset, 1)
         .and_then(|mut store| store.read(&whole))
         .map_err(|error| error.to_string())?;
     let values = to_f64(&values);

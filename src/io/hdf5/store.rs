@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytemuck::Pod;
 use hdf5::dataset::Layout;
 use hdf5::types::{FloatSize, IntSize, TypeDescriptor};
 use hdf5::{Dataset, H5Type, Hyperslab, SliceOrIndex};
@@ -13,6 +14,7 @@ use crate::io::array::Store;
 use crate::io::plain::Plain;
 use crate::io::values::narrow;
 
+use super::deflated::Deflated;
 use super::reason;
 
 /// The type that the library is asked for.
@@ -60,6 +62,7 @@ pub(super) struct DatasetStore {
     shape: Vec<usize>,
     read_as: ReadAs,
     plain: Option<Plain>,
+    deflated: Option<Deflated>,
 }
 
 /// The library reads on one thread at a time, so it is passed by where it has nothing to convert.
@@ -74,7 +77,7 @@ fn plain(dataset: &Dataset) -> Option<Plain> {
 }
 
 impl DatasetStore {
-    pub(super) fn new(dataset: &Dataset) -> Result<Self> {
+    pub(super) fn new(dataset: &Dataset, threads: usize) -> Result<Self> {
         let name = dataset.name();
         let read_as = ReadAs::of(dataset).ok_or_else(|| {
             Error::Data(format!(
@@ -94,10 +97,17 @@ impl DatasetStore {
             shape: dataset.shape(),
             read_as,
             plain: plain(dataset),
+            deflated: Deflated::of(dataset, threads),
         })
     }
 
-    fn values<T: H5Type>(&self, region: &[Range<usize>]) -> Result<Vec<T>> {
+    fn values<T: H5Type + Pod + Send>(&self, region: &[Range<usize>]) -> Result<Vec<T>> {
+        let inflated = self.deflated.as_ref().and_then(|chunks| chunks.read(&self.dataset, region));
+        inflated.map_or_else(|| self.converted(region), Ok)
+    }
+
+    /// From the library, which converts any type and undoes any filter.
+    fn converted<T: H5Type>(&self, region: &[Range<usize>]) -> Result<Vec<T>> {
         let array = self.dataset.read_slice::<T, _, IxDyn>(hyperslab(region)).map_err(|error| {
             let name = self.dataset.name();
             Error::Data(format!("{name} cannot be read, and may be corrupt: {}", reason(&error)))
@@ -150,7 +160,7 @@ impl Store for DatasetStore {
     fn read(&mut self, region: &[Range<usize>]) -> Result<Counts> {
         Ok(match self.read_as {
             ReadAs::Bool => {
-                Counts::U8(self.values::<bool>(region)?.into_iter().map(u8::from).collect())
+                Counts::U8(self.converted::<bool>(region)?.into_iter().map(u8::from).collect())
             }
             ReadAs::U8 => Counts::U8(self.values(region)?),
             ReadAs::U16 => Counts::U16(self.values(region)?),

@@ -1,8 +1,9 @@
-//! Reading past the HDF5 library.
+//! Counts that are read straight from the file.
 
 use ndarray::{ArrayD, IxDyn};
 
 use super::*;
+use crate::counts::Counts;
 
 #[test]
 fn only_what_needs_no_conversion_is_plain_and_it_reads_as_the_library_does() {
@@ -56,6 +57,19 @@ fn only_what_needs_no_conversion_is_plain_and_it_reads_as_the_library_does() {
                 plain.read(pixels.start * 16..pixels.end * 16, &mut reused).unwrap();
                 assert_eq!(reused, source.read(pixels).unwrap());
             }
+        }
+    }
+}
+
+#[test]
+fn an_npy_file_is_plain_if_it_needs_no_decoding() {
+    for (name, is_plain) in [("c_order", true), ("fortran", false), ("planes", false)] {
+        let mut source = open(&fixture(&format!("npy/{name}.npy")), &Selection::default()).unwrap();
+        assert_eq!(source.plain().is_some(), is_plain && cfg!(unix), "{name}");
+        if let Some(plain) = source.plain() {
+            let mut counts = Counts::default();
+            plain.read(2 * 16..15 * 16, &mut counts).unwrap();
+            assert_eq!(counts, source.read(2..15).unwrap());
         }
     }
 }
