@@ -43,6 +43,7 @@ fn scout(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) l
 }
 
 // One team for each pixel: fits the fractions at the best candidate's lifetimes, and makes that the centre.
+// The best scout is taken as it is.
 @compute @workgroup_size(TEAM_WORKGROUP)
 fn settle(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) local: u32) {
     let pixel = join_team(group, local);
@@ -64,9 +65,9 @@ fn settle(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
     let first = log_density == LOWEST && searches[pixel].round == 0u;
     let moves = first || best.log_likelihood > WORTH_MOVING;
     var gain = 0.0;
-    if moves {
+    if moves && !first {
         let node = node_at(best.log_tau);
-        let start = select(damp(pixels[pixel].centre.detected, best.detected), best.detected, first);
+        let start = damp(pixels[pixel].centre.detected, best.detected);
         let centred = fit_fractions(pixel, node, start, best.place, 0.0);
         best = Centre(centred.detected, 0.0, centred.placement.centre, node.log_tau);
         gain = log_likelihood(pixel, node, centred.detected);
@@ -79,7 +80,7 @@ fn settle(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) 
         pixels[pixel].moved = u32(moves);
         pixels[pixel].gain = gain;
         pixels[pixel].evaluations += evaluations;
-        searches[pixel].log_density = max(max(searches[pixel].log_density, log_density) - select(gain, 0.0, first), LOWEST);
+        searches[pixel].log_density = max(max(searches[pixel].log_density, log_density) - gain, LOWEST);
     }
 }
 

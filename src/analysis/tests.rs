@@ -5,6 +5,7 @@ use super::pipeline::fit_all;
 use super::simulate::{Simulation, SimulationFlags};
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{self, Gpu};
+use crate::backend::reference::Reference;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::io::values::to_f64;
@@ -172,6 +173,29 @@ fn rates_may_vanish_where_there_is_no_background() {
         });
         let worst = worst_shortcut(&Cpu::new(), prior, &simulations);
         assert!(worst <= 1.0, "{truth}: {worst}");
+    }
+}
+
+/// `a_short` is steep where the short component is all but absent, and `fret_efficiency` where the long
+/// lifetime is short.
+#[test]
+fn the_reference_resolves_steep_derived_quantities() {
+    let two = |short, long| Prior::two(short, long, Span::UNIT).unwrap();
+    let cases = [
+        (
+            two(Span::fixed(0.05), Span::new(0.1, 3.0)),
+            "--photons 4 --tau-long 0.25 --f-background 0",
+        ),
+        (
+            two(Span::fixed(0.05), Span::new(0.1, 3.0)),
+            "--photons 1000 --tau-long 2 --f-short 0:0.02",
+        ),
+        (two(Span::fixed(0.05), Span::fixed(6.0)), "--photons 4 --tau-long 6"),
+    ];
+    for (prior, truth) in cases {
+        let args = format!("--pattern gradient --shape 2x4 --bins 64 --tau-short 0.05 {truth}");
+        let worst = worst_shortcut(&Reference, prior, &[args]);
+        assert!(worst <= 0.6, "{truth}: {worst}");
     }
 }
 

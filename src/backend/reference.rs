@@ -55,32 +55,44 @@ impl Integral {
     }
 }
 
+struct Node {
+    x: f64,
+    /// Its place on the ruler.
+    mark: f64,
+    integrand: Integral,
+}
+
 /// Bisects until no cell holds more than `1/cells` of the integral of the integrand's cube root,
 /// which gives the tails their due. The cells beside the best node hold the peak, however sharp.
-fn integrate(range: Span, cells: usize, mut integrand: impl FnMut(f64) -> Integral) -> Integral {
+/// Their widths are taken along a `ruler`, which is steep where the derived quantities are.
+fn integrate(
+    range: Span,
+    cells: usize,
+    ruler: impl Fn(f64) -> f64,
+    mut integrand: impl FnMut(f64) -> Integral,
+) -> Integral {
     if !range.is_free() {
         return integrand(range.low);
     }
-    let mut nodes: Vec<_> =
-        (0..=4).map(|i| range.at(f64::from(i) / 4.0)).map(|x| (x, integrand(x))).collect();
+    let mut node = |x: f64| Node { x, mark: ruler(x), integrand: integrand(x) };
+    let mut nodes: Vec<_> = (0..=4).map(|i| node(range.at(f64::from(i) / 4.0))).collect();
     while nodes.len() < 4 * cells + 100 {
-        let top = nodes.iter().map(|node| node.1.log_value).fold(f64::MIN, f64::max);
-        let height = |node: &(f64, Integral)| ((node.1.log_value - top) / 3.0).exp();
-        let masses = nodes
-            .windows(2)
-            .map(|ends| (ends[1].0 - ends[0].0) * height(&ends[0]).max(height(&ends[1])));
-        let total: f64 = masses.clone().sum();
-        match masses.enumerate().max_by(|a, b| a.1.total_cmp(&b.1)) {
-            Some((cell, mass)) if mass * cells as f64 > total => {
-                let x = (nodes[cell].0 + nodes[cell + 1].0) / 2.0;
-                nodes.insert(cell + 1, (x, integrand(x)));
+        let top = nodes.iter().map(|node| node.integrand.log_value).fold(f64::MIN, f64::max);
+        let mass = |ends: &[Node]| {
+            let higher = ends[0].integrand.log_value.max(ends[1].integrand.log_value);
+            (ends[1].mark - ends[0].mark) * ((higher - top) / 3.0).exp()
+        };
+        let masses: Vec<f64> = nodes.windows(2).map(mass).collect();
+        match masses.iter().enumerate().max_by(|a, b| a.1.total_cmp(b.1)) {
+            Some((cell, mass)) if mass * cells as f64 > masses.iter().sum() => {
+                nodes.insert(cell + 1, node((nodes[cell].x + nodes[cell + 1].x) / 2.0));
             }
             _ => break,
         }
     }
-    let x: Vec<f64> = nodes.iter().map(|node| node.0).collect();
+    let x: Vec<f64> = nodes.iter().map(|node| node.x).collect();
     let weight = |i: usize| (x[(i + 1).min(x.len() - 1)] - x[i.saturating_sub(1)]) / 2.0;
-    Integral::sum(nodes.into_iter().enumerate().map(|(i, node)| (node.1, weight(i))))
+    Integral::sum(nodes.into_iter().enumerate().map(|(i, node)| (node.integrand, weight(i))))
 }
 
 fn point(counts: &[f64], at: Parameters, short: &Component, long: &Component) -> Integral {
@@ -95,28 +107,29 @@ fn adaptive(model: &Model, counts: &[f64], cells: usize) -> Integral {
     let open = |low: f64, high: f64, free: bool| {
         Span::new(low, high.max(low + if free { 1e-12 } else { 0.0 }))
     };
-    integrate(prior.short(), cells, |tau_short_ns| {
+    integrate(prior.short(), cells, f64::cbrt, |tau_short_ns| {
         let short = instrument.component(tau_short_ns);
         let range = prior.tau_long_ns;
-        integrate(
-            open(range.low.max(tau_short_ns), range.high, range.is_free()),
-            cells,
-            |tau_long_ns| {
-                let long = instrument.component(tau_long_ns);
-                integrate(prior.f_background, cells, |f_background| {
-                    let most = if prior.has_short() { 1.0 - f_background } else { 0.0 };
-                    integrate(open(0.0, most, prior.has_short()), cells, |f_short| {
-                        let f_long = (1.0 - f_background - f_short).max(0.0);
-                        point(
-                            counts,
-                            Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns },
-                            &short,
-                            &long,
-                        )
-                    })
+        let range = open(range.low.max(tau_short_ns), range.high, range.is_free());
+        integrate(range, cells, f64::cbrt, |tau_long_ns| {
+            let long = instrument.component(tau_long_ns);
+            integrate(prior.f_background, cells, std::convert::identity, |f_background| {
+                let most = if prior.has_short() { 1.0 - f_background } else { 0.0 };
+                let range = open(0.0, most, prior.has_short());
+                // The short component's share of the photons, and about its share of the amplitude.
+                let shares = |f_short: f64| {
+                    let [short, long] =
+                        [f_short / tau_short_ns, (range.high - f_short) / tau_long_ns];
+                    f_short / range.high + short / (short + long)
+                };
+                integrate(range, cells, shares, |f_short| {
+                    let f_long = (1.0 - f_background - f_short).max(0.0);
+                    let at =
+                        Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
+                    point(counts, at, &short, &long)
                 })
-            },
-        )
+            })
+        })
     })
 }
 

@@ -209,9 +209,10 @@ impl<'a, S: Simd> Search<'a, S> {
     }
 }
 
-/// The best of sixteen pairs of lifetimes spread over the prior, each with its fractions roughly fitted.
+/// Centres the pixel on the best of sixteen pairs of lifetimes spread over the prior, each with its
+/// fractions roughly fitted.
 #[inline(always)]
-fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixel) -> Best {
+fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &mut Pixel) -> Best {
     let [short, long] = node.tier.table.axes;
     let side = if short.is_free() && long.is_free() { 4 } else { LANES };
     let along = V::from_fn(simd, |lane| ((lane % side) as f32 + 0.5) / side as f32);
@@ -226,8 +227,9 @@ fn scout<S: Simd>(simd: S, ranges: &Ranges, node: &mut Node<'_, S>, pixel: &Pixe
     let lane = log_likelihood.simd_eq(log_likelihood.reduce_max()).to_bitmask().trailing_zeros()
         as usize
         % LANES;
+    pixel.recentre(node, lane, Centre::of_lane(node, &detected, &centred.placement.centre, lane));
     Best {
-        centre: Centre::of_lane(node, &detected, &centred.placement.centre, lane),
+        centre: pixel.centre,
         log_likelihood: 0.0,
         log_density: -1e30,
         evaluations: centred.steps.reduce_sum() as u64 + LANES as u64,
@@ -263,8 +265,6 @@ pub(super) fn search<S: Simd>(
     mesh: &mut Mesh,
 ) -> u64 {
     let mut best = scout(simd, ranges, node, pixel);
-    pixel.centre = best.centre;
-    settle(simd, ranges, node, pixel, &mut best);
     let mut outer = first_rows(simd, node.tier.table.axes);
     search.rows.clear();
     for round in 1..=MAX_ROUNDS {
