@@ -68,6 +68,7 @@ struct Params {
     block_points: u32,
     partials_at: u32,
     taps: u32,
+    careful: u32,
 }
 
 struct Centre {

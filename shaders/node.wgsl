@@ -3,6 +3,7 @@
 // A row of the table starts with two scalars. They pass for columns whose count and width are zero.
 
 const NEGATIVE_SHARE = 0.7;
+const DARK_RATE = 0.01;
 
 struct Lifetime {
     weights: vec4f,
@@ -84,12 +85,26 @@ fn expand(pixel: u32, node: Node, origin: vec3f, own_rates: bool) -> Quadratic {
     return quadratic_around(origin, team_sum(vec4f(gradient, 0.0, 0.0)).xy, sums.xyz);
 }
 
-fn place_at(pixel: u32, node: Node) -> Placement {
-    let centre = pixels[pixel].centre;
-    if params.has_short == 0u {
-        return fit_fractions(pixel, node, centre.detected, centre.place, 0.0).placement;
+fn has_dark_column(pixel: u32) -> bool {
+    var highest = vec4f();
+    for (var quad = member; quad < params.quads; quad += TEAM) {
+        let column = columns[quad_index(pixel, quad)];
+        highest = max(highest, select(column.inverse, vec4f(), column.count == vec4f()));
     }
-    return place_fractions(expand(pixel, node, centre.detected, false), node.detected, centre.place, 1u);
+    return total(team_sum(step(vec4f(1.0 / DARK_RATE), highest))) > 0.0;
+}
+
+fn place_at(pixel: u32, node: Node) -> Placement {
+    var start = pixels[pixel].centre;
+    if params.has_short != 0u {
+        let placement = place_fractions(expand(pixel, node, start.detected, false), node.detected, start.place, 1u);
+        if params.careful == 0u && !has_dark_column(pixel) {
+            return placement;
+        }
+        start.detected = damp(start.detected, middle(placement).xyz);
+        start.place = placement.centre;
+    }
+    return fit_fractions(pixel, node, start.detected, start.place, 0.0).placement;
 }
 
 // The sum of `count·log x − expected·(x − 1)` over four columns. Near 1 the logarithm is a polynomial,

@@ -133,6 +133,11 @@ fn faint_arms_are_found(backend: &dyn Backend) {
             Prior::two(Span::new(0.1, 1.5), Span::new(1.5, 5.0), Span::UNIT).unwrap(),
             "--photons 10000 --tau-short 1.3 --tau-long 2 --f-short 0.55:0.65",
         ),
+        // The same with no background, so that a longer one multiplies the rates in the tail.
+        (
+            Prior::two(Span::new(0.1, 1.5), Span::new(1.5, 5.0), Span::fixed(0.0)).unwrap(),
+            "--photons 100 --tau-short 0.3:0.9 --f-short 0.98:1 --f-background 0",
+        ),
         // The fractions are anything, if the lifetimes are equal.
         (
             Prior::two(Span::fixed(0.6), Span::new(0.6, 6.0), Span::UNIT).unwrap(),

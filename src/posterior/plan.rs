@@ -269,6 +269,13 @@ impl Plan {
         least.max(detail).max(affordable)
     }
 
+    /// Whether the fractions at each pair of lifetimes are placed by Newton's method, which takes half as
+    /// long again as one expansion around the centre. That can lose a far arm of the posterior, so it
+    /// serves the coarsest lattice only.
+    pub(crate) fn is_careful(&self, level: u32) -> bool {
+        level > FIRST_LEVELS[self.problem.model.prior.free_lifetimes()]
+    }
+
     /// The level on which to try again, if the fit is in doubt and a finer lattice is left.
     pub(crate) fn next_level(&self, level: u32, fit: &PixelFit) -> Option<u32> {
         // A posterior that needed a fine lattice is of the kind whose error is estimated worst.

@@ -173,6 +173,7 @@ fn fit_in_turn<'a, S: Simd>(
             let Member { pixel, mesh, .. } = member;
             let (node, fit) = (&mut work.nodes[0], &mut fits.pixels[position]);
             pixel.load(tier, counts.iter().map(|counts| counts[lane]), photons[lane]);
+            pixel.careful = plan.is_careful(level);
             if let Some(Centred { detected, placement, steps }) = &work.centred {
                 pixel.recentre(
                     node,
@@ -238,6 +239,7 @@ fn integrate<S: Simd>(
         return;
     }
     let lattice = solver.lattice(level);
+    pixel.careful = plan.is_careful(level);
     points.resize(lattice.len(), Points::zero(simd));
     if let Some(centred) = centred {
         let at = (&nodes[0], &nodes[0].lifetimes(), splat(simd, 0.0));

@@ -5,7 +5,7 @@ use std::f32::consts::SQRT_2;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::centre::{Centred, Start, centre};
+use super::centre::{Centred, Start, centre, damp};
 use super::fractions::{Placement, Quadratic, Ranges, Unit};
 use super::node::Node;
 use crate::lanes::{LANES, V, WEIGHTED_LN, add_weighted_ln, ln, splat};
@@ -15,6 +15,10 @@ use crate::posterior::{Axis, LEAST_RATE, Tier};
 /// Pivots have counts of either sign, which cancel only as far as the basis is exact. Far from the
 /// centre that could leave a curvature below zero, so negative counts enter it by this share only.
 const NEGATIVE_SHARE: f32 = 0.7;
+
+/// A column that has counts is dark below this share of the mean rate. At other lifetimes its rate can be
+/// many times as high, and its weight in the expansion would then misplace the fractions.
+const DARK_RATE: f32 = 0.01;
 
 /// The point around which a histogram's likelihood is measured and expanded.
 #[derive(Clone, Copy, Default)]
@@ -125,6 +129,10 @@ pub(super) struct Pixel {
     /// By column; empty if the lifetimes are fixed.
     terms: Vec<Term>,
     pub photons: f32,
+    /// See [`Plan::is_careful`](crate::posterior::Plan::is_careful).
+    pub careful: bool,
+    /// Whether a column is dark at the centre.
+    dark: bool,
     pub centre: Centre,
     /// The model's parameters at the centre.
     pub parameters: Parameters,
@@ -163,6 +171,9 @@ impl Pixel {
         }
         self.terms.clear();
         if tier.table.axes.iter().any(Axis::is_free) {
+            let is_dark =
+                |column: &Column| column.count != 0.0 && column.inverse > unit / DARK_RATE;
+            self.dark = self.columns.iter().any(is_dark);
             let expected = self.expected.iter().chain(std::iter::repeat(&0.0));
             self.terms.extend(self.columns.iter().zip(expected).map(|(column, expected)| {
                 let (count, inverse) = (column.count, column.inverse * unit.recip());
@@ -251,5 +262,12 @@ pub(super) fn place<S: Simd, const N: usize>(
         *placement = pixel.expand(simd, node);
     }
     Placement::settle(ranges, 1, &mut placements);
+    if pixel.careful || pixel.dark {
+        for (placement, node) in placements.iter_mut().zip(nodes) {
+            let detected = damp(pixel.centre.start(simd).0, placement.middle(ranges).0);
+            let start = (detected, placement.centre);
+            *placement = pixel.fit_fractions(ranges, node, start, 0.0).placement;
+        }
+    }
     placements
 }

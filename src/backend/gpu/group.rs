@@ -256,6 +256,7 @@ impl Group<'_> {
             bytemuck::cast_slice(list),
         );
         self.params.generator = generator(free, level);
+        self.params.careful = self.plan.is_careful(level).into();
         // A third of the scratch buffer is left to the partial sums.
         let room = BUFFER_BYTES * 2 / 3 / (4 * (1 + self.plan.scales.len()) * chunk.max(256));
         let step = room.min(self.budget / (chunk * columns)).max(1);
@@ -276,6 +277,7 @@ impl Group<'_> {
     ) -> Result<()> {
         let members: Vec<usize> =
             positions.iter().map(|&position| batch.members[position]).collect();
+        self.params.careful = self.plan.is_careful(first_level).into();
         self.place(batch, &members)?;
         let (record_bytes, joint_bytes) = answer_bytes(self.plan, &self.params);
         let mut due = BTreeMap::from([(first_level, Vec::from_iter(0..positions.len() as u32))]);

@@ -66,6 +66,9 @@ pub(super) struct Params {
     pub partials_at: u32,
     /// Rows of the table that are blended.
     pub taps: u32,
+    /// 1 if [`Plan::is_careful`](crate::posterior::Plan::is_careful).
+    pub careful: u32,
+    pub padding: [u32; 3],
 }
 
 /// The start of a pixel's record in the output. Its quantities' summaries and marginals follow.

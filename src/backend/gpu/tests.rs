@@ -45,7 +45,7 @@ fn structs_and_constants_agree_with_the_shaders() {
     check!(Params: axes scales generator has_short background_low background_length signal_low log_volume
         quantities parameters marginals quads row_quads widths_at projection_at projects fractions_at fractions
         lifetimes_at count_bytes bin_quads pixels counts_at list_at listed first_listed first_point points blocks
-        block_points partials_at taps);
+        block_points partials_at taps careful);
     assert_eq!(
         ["Quad", "Pixel", "Search"].map(|name| layout(name).0),
         [QUAD_BYTES, PIXEL_BYTES, SEARCH_BYTES]
