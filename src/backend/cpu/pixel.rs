@@ -107,11 +107,11 @@ pub(super) fn pivot_log_likelihood<S: Simd, const N: usize>(
     sums
 }
 
-/// A column's part in the expansion, which is linear in the origin's mixture of short and long.
+/// A column's part in the expansion.
 #[derive(Clone, Copy)]
 struct Term {
-    /// The residual over the rate, where that mixture is 0, and its fall with the mixture.
-    residual: [f32; 2],
+    /// The residual over the rate, were both components flat.
+    residual: f32,
     /// The count over the square of the rate.
     weight: f32,
 }
@@ -178,8 +178,8 @@ impl Pixel {
             self.terms.extend(self.columns.iter().zip(expected).map(|(column, expected)| {
                 let (count, inverse) = (column.count, column.inverse * unit.recip());
                 let weight = count.max(NEGATIVE_SHARE * count) * inverse;
-                let residual = (count - expected) * inverse + weight * (1.0 - b * inverse);
-                Term { residual: [residual, weight * inverse * (s + l)], weight: weight * inverse }
+                let residual = (count - expected) * inverse + weight * (1.0 - inverse);
+                Term { residual, weight: weight * inverse }
             }));
         }
         self.centre = centre;
@@ -191,16 +191,19 @@ impl Pixel {
     pub(super) fn expand<S: Simd>(&self, simd: S, node: &Node<'_, S>) -> Placement<S> {
         let (origin, place) = self.centre.start(simd);
         let mut quadratic = Quadratic::empty(origin);
-        let Unit { x, rest } = quadratic.share;
         for (term, (&short, &long)) in self.terms.iter().zip(node.shapes()) {
-            let mixture = x.mul_add(short, rest * long);
-            let residual = (-mixture).mul_add(term.residual[1], term.residual[0]);
-            quadratic.add_column(
-                [short - long, -mixture + 1.0],
-                splat(simd, term.weight),
-                residual,
-            );
+            let [weight, residual] = [term.weight, term.residual].map(|value| splat(simd, value));
+            quadratic.add_column([short - long, -long + 1.0], weight, residual);
         }
+        // Those sums are around pure background, and their second direction starts from the long component.
+        // Turning and moving them here saves three products in every column.
+        let ([aa, ab, bb], [a, b], share) =
+            (quadratic.curvature, quadratic.gradient, quadratic.share.x);
+        let mixed = (-share).mul_add(aa, ab);
+        let (second, signal) = ((-share).mul_add(ab + mixed, bb), origin[0] + origin[1]);
+        quadratic.curvature = [aa, mixed, second];
+        quadratic.gradient =
+            [signal.mul_add(mixed, a), signal.mul_add(second, (-share).mul_add(a, b))];
         Placement::new(quadratic, node.detected, place)
     }
 
