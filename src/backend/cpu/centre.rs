@@ -72,9 +72,9 @@ pub(super) fn centre<S: Simd>(
             let ([a, b], inverse) = (quadratic.directions([short, long]), recip(rate));
             quadratic.add_column([a * inverse, b * inverse], count, count - photons * width * rate);
         }
-        let mut placements = [Placement::new(quadratic, node.detected, place)];
-        Placement::settle(ranges, 2, &mut placements);
-        let [placement] = placements;
+        let mut placement = Placement::blank(simd);
+        placement.reset(quadratic, node.detected, place);
+        Placement::settle(ranges, 2, std::array::from_mut(&mut placement));
         let to = placement.middle(ranges).0;
         let step = quadratic.step_to(to);
         let bent = quadratic.times(step);

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use fearless_simd::f32x4;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
@@ -75,6 +76,22 @@ pub(super) fn lay_out(prior: &Prior, level: u32) -> Vec<LatticeBlock> {
     blocks
 }
 
+/// For each lane, the four values from its start on. Some processors load these far faster than they gather.
+#[inline(always)]
+fn quads<S: Simd>(simd: S, values: &[f32], start: impl Fn(usize) -> usize) -> [V<S>; 4] {
+    let mut parts = [splat(simd, 0.0); 4];
+    for (first, part) in (0..).step_by(4).zip(&mut parts) {
+        let mut quads = [f32x4::splat(simd, 0.0); 4];
+        for (lane, quad) in (first..).zip(&mut quads) {
+            *quad = f32x4::from_slice(simd, &values[start(lane)..][..4]);
+        }
+        *part = quads[0].combine(quads[1]).combine(quads[2].combine(quads[3]));
+    }
+    let (low, high) = (parts[0].deinterleave(parts[1]), parts[2].deinterleave(parts[3]));
+    let (even, odd) = (low.0.deinterleave(high.0), low.1.deinterleave(high.1));
+    [even.0, odd.0, even.1, odd.1]
+}
+
 /// A block's two `log τ`, and the log of their volume per cell of the mesh.
 #[inline(always)]
 fn map_lifetimes<S: Simd>(
@@ -83,28 +100,20 @@ fn map_lifetimes<S: Simd>(
     mesh: &Mesh,
     block: &LatticeBlock,
 ) -> [V<S>; 3] {
-    // Both ends of the cell, along the outer axis and along the inner one on either side.
-    let mut pairs = [[[0.0; 2]; LANES]; 3];
-    for (lane, (&row, &column)) in block.cells[0].iter().zip(&block.cells[1]).enumerate() {
-        let (row, column) =
-            (usize::from(row).min(OUTER_KNOTS - 2), usize::from(column).min(INNER_KNOTS - 2));
-        pairs[0][lane].copy_from_slice(&mesh.outer[row..][..2]);
-        pairs[1][lane].copy_from_slice(&mesh.inner[row][column..][..2]);
-        pairs[2][lane].copy_from_slice(&mesh.inner[row + 1][column..][..2]);
-    }
+    let [rows, columns] = block.cells.each_ref();
+    let [bottom, top, ..] = quads(simd, &mesh.outer, |lane| usize::from(rows[lane]) % OUTER_KNOTS);
     let along = V::load_array(simd, block.along[0]);
-    let mut ends = [(along, along); 3];
-    for (ends, pairs) in ends.iter_mut().zip(&pairs) {
-        let (first, second) = pairs.as_flattened().split_at(LANES);
-        *ends = V::from_slice(simd, first).deinterleave(V::from_slice(simd, second));
-    }
-    let [(bottom, top), near, far] = ends;
     let outer = along.mul_add(top - bottom, bottom);
     if !both_free {
         return [outer, outer, ln(top - bottom) + outer];
     }
-    let (left, right) =
-        (along.mul_add(far.0 - near.0, near.0), along.mul_add(far.1 - near.1, near.1));
+    let corner = |lane: usize| {
+        2 * (usize::from(rows[lane]) % OUTER_KNOTS * INNER_KNOTS
+            + usize::from(columns[lane]) % INNER_KNOTS)
+    };
+    let [left, left_rise, right, right_rise] =
+        quads(simd, mesh.inner.as_flattened().as_flattened(), corner);
+    let (left, right) = (along.mul_add(left_rise, left), along.mul_add(right_rise, right));
     let inner = V::load_array(simd, block.along[1]).mul_add(right - left, left);
     [outer, inner, ln((top - bottom) * (right - left)) + outer + inner]
 }
@@ -150,6 +159,7 @@ pub(super) fn through_mesh<S: Simd, const N: usize>(
 ) {
     let axes = nodes[0].tier.table.axes;
     let both_free = axes.iter().all(Axis::is_free);
+    let mut placements = [Placement::blank(simd); N];
     for (blocks, out) in lattice.as_chunks::<N>().0.iter().zip(out.as_chunks_mut::<N>().0) {
         let mut lifetimes = [[splat(simd, 0.0); N]; 3];
         for (i, block) in blocks.iter().enumerate() {
@@ -159,7 +169,7 @@ pub(super) fn through_mesh<S: Simd, const N: usize>(
         for component in (0..2).filter(|&component| axes[component].is_free()) {
             set_lifetimes(simd, nodes, component, &lifetimes[component]);
         }
-        let placements = place(simd, ranges, nodes, pixel);
+        place(simd, ranges, nodes, pixel, &mut placements);
         for i in 0..N {
             let at = (&nodes[i], &nodes[i].lifetimes(), lifetimes[2][i]);
             block(simd, ranges, at, (pixel, &placements[i]), &blocks[i], &mut out[i]);

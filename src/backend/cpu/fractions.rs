@@ -36,6 +36,15 @@ impl Ranges {
             signal_low: (1.0 - prior.f_background.high) as f32,
         }
     }
+
+    /// The background at a place in its range, and the signal.
+    #[inline(always)]
+    fn split<S: Simd>(&self, place: Unit<S>) -> (V<S>, V<S>) {
+        (
+            place.x.mul_add(self.background_length, self.background_low),
+            place.rest.mul_add(self.background_length, self.signal_low),
+        )
+    }
 }
 
 /// A number between 0 and 1 with its complement, so that both ends keep their precision.
@@ -192,6 +201,14 @@ impl<S: Simd> Quadratic<S> {
         [self.gradient[0] - change[0], self.gradient[1] - change[1]]
     }
 
+    /// [`Line::mode`] where detected fractions are the window's.
+    #[inline(always)]
+    fn even_mode(&self, background: V<S>, signal: V<S>) -> (Unit<S>, V<S>) {
+        let slope = (self.background - background).mul_add(self.curvature[1], self.gradient[0]);
+        let curvature = self.curvature[0] * signal * signal;
+        (self.share.climb(slope * signal, curvature), curvature)
+    }
+
     /// The step from the origin to some detected fractions.
     #[inline(always)]
     pub(super) fn step_to(&self, to: [V<S>; 3]) -> [V<S>; 2] {
@@ -213,8 +230,7 @@ pub(super) struct Line<S: Simd> {
 impl<S: Simd> Line<S> {
     #[inline(always)]
     pub(super) fn new(ranges: &Ranges, detected: [V<S>; 2], place: Unit<S>) -> Self {
-        let background = place.x.mul_add(ranges.background_length, ranges.background_low);
-        let signal = place.rest.mul_add(ranges.background_length, ranges.signal_low);
+        let (background, signal) = ranges.split(place);
         let (short, long) = (signal * detected[0], signal * detected[1]);
         let totals = [short + background, long + background];
         let both = recip(totals[0] * totals[1]);
@@ -274,16 +290,33 @@ pub(super) struct Placement<S: Simd> {
 }
 
 impl<S: Simd> Placement<S> {
-    /// One that is yet to be settled, with the background at `start`.
     #[inline(always)]
-    pub(super) fn new(mut quadratic: Quadratic<S>, detected: [V<S>; 2], start: Unit<S>) -> Self {
+    pub(super) fn blank(simd: S) -> Self {
+        let (zero, centre) = (splat(simd, 0.0), Unit::splat(simd, 0.0, 0.0));
+        let quadratic = Quadratic {
+            share: centre,
+            background: zero,
+            gradient: [zero; 2],
+            curvature: [zero; 3],
+        };
+        let spread = Spread { location: centre, scale: zero, first: zero, length: zero };
+        Self { quadratic, detected: [zero; 2], centre, spread }
+    }
+
+    /// Leaves it to be settled, with the background at `start`.
+    #[inline(always)]
+    pub(super) fn reset(
+        &mut self,
+        mut quadratic: Quadratic<S>,
+        detected: [V<S>; 2],
+        start: Unit<S>,
+    ) {
         // Pivots have counts of either sign, so a curvature that should be 0 may come out below it.
         let [aa, ab, bb] = quadratic.curvature;
         let (aa, bb) = (aa.max(0.0), bb.max(0.0));
         let most = aa.sqrt() * bb.sqrt();
         quadratic.curvature = [aa, ab.max(-most).min(most), bb];
-        let spread = Spread { location: start, scale: aa, first: aa, length: aa };
-        Self { quadratic, detected, centre: start, spread }
+        (self.quadratic, self.detected, self.centre) = (quadratic, detected, start);
     }
 
     /// Finds the background's marginal. Each coordinate in turn is put at the mode of its marginal,
@@ -303,7 +336,21 @@ impl<S: Simd> Placement<S> {
         let [mut slope, mut stiffness, mut rise, mut curvature, mut coupling] = [[zero; N]; 5];
         for _ in 0..if length > 0.0 { passes } else { 0 } {
             for (i, Self { quadratic, detected, centre, .. }) in all.iter().enumerate() {
-                let (line, share) = (Line::new(ranges, *detected, *centre), shares[i]);
+                let share = shares[i];
+                if ranges.even {
+                    let (background, signal) = ranges.split(*centre);
+                    let aside =
+                        share.x.mul_sub(quadratic.share.rest, share.rest * quadratic.share.x);
+                    let across = [aside * -length, zero + length];
+                    let gradient =
+                        quadratic.gradient_at([aside * signal, background - quadratic.background]);
+                    let bent = quadratic.times(across);
+                    (slope[i], stiffness[i]) = (dot(across, gradient), dot(across, bent).max(0.0));
+                    (rise[i], coupling[i]) = (signal * gradient[0], signal * bent[0]);
+                    curvature[i] = quadratic.curvature[0] * signal * signal;
+                    continue;
+                }
+                let line = Line::new(ranges, *detected, *centre);
                 let short = share.x * detected[0] * line.scale[0] * line.scale[0] * length;
                 let long = share.rest * detected[1] * line.scale[1] * line.scale[1] * length;
                 let across =
@@ -335,7 +382,7 @@ impl<S: Simd> Placement<S> {
                     let variance = recip(curvature[i] + walls);
                     // The triangle narrows toward pure background. That matters as far as its sides,
                     // rather than the data, limit the share.
-                    let signal = all[i].centre.rest.mul_add(length, ranges.signal_low);
+                    let signal = ranges.split(all[i].centre).1;
                     let (confined, narrowing) = (walls * variance, recip(signal) * length);
                     let moves =
                         (rise[i] - curvature[i] * steps[i] + push).mul_add(variance, steps[i]);
@@ -424,18 +471,13 @@ impl<S: Simd> Placement<S> {
         let mut modes = [(self.centre, any); N];
         for (point, y) in points.iter_mut().zip(backgrounds) {
             let (place, slope) = self.spread.at(y);
-            let signal = place.rest.mul_add(ranges.background_length, ranges.signal_low);
-            point.fractions =
-                [signal, signal, place.x.mul_add(ranges.background_length, ranges.background_low)];
+            let (background, signal) = ranges.split(place);
+            point.fractions = [signal, signal, background];
             point.jacobian = slope * signal * ranges.background_length;
         }
         for (mode, point) in modes.iter_mut().zip(&points) {
             let [signal, _, background] = point.fractions;
-            let slope = (quadratic.background - background)
-                .mul_add(quadratic.curvature[1], quadratic.gradient[0])
-                * signal;
-            let curvature = quadratic.curvature[0] * signal * signal;
-            *mode = (quadratic.share.climb(slope, curvature), curvature);
+            *mode = quadratic.even_mode(background, signal);
         }
         let mut spreads = [self.spread; N];
         for (spread, &(mode, curvature)) in spreads.iter_mut().zip(&modes) {
@@ -453,6 +495,13 @@ impl<S: Simd> Placement<S> {
     /// The detected fractions at the mode, and the posterior's volume around it up to a constant.
     #[inline(always)]
     pub(super) fn middle(&self, ranges: &Ranges) -> ([V<S>; 3], V<S>) {
+        if ranges.even && ranges.has_short {
+            let (background, signal) = ranges.split(self.centre);
+            let (place, curvature) = self.quadratic.even_mode(background, signal);
+            let width = place.x * place.rest * rsqrt(place.precision(curvature));
+            let detected = [signal * place.x, signal * place.rest, background];
+            return (detected, self.spread.scale * signal * width);
+        }
         let line = Line::new(ranges, self.detected, self.centre);
         let (mut place, mut volume) =
             (Unit::splat(self.centre.x.simd, 0.0, 1.0), self.spread.scale);

@@ -37,10 +37,17 @@ const FLATTER: f32 = 0.6;
 /// The most rows that a search can leave, with room to read a vector from one before the first to two past the last.
 const PADDED_ROWS: usize = (MAX_ROUNDS + 1) * LANES + 3;
 
-#[derive(Default)]
+/// Both fields have room to read four numbers from any knot on.
 pub(super) struct Mesh {
-    pub outer: [f32; OUTER_KNOTS],
-    pub inner: [[f32; INNER_KNOTS]; OUTER_KNOTS],
+    pub outer: [f32; OUTER_KNOTS + 3],
+    /// Each inner knot, and its rise to the next outer one.
+    pub inner: [[[f32; 2]; INNER_KNOTS]; OUTER_KNOTS + 1],
+}
+
+impl Default for Mesh {
+    fn default() -> Self {
+        Self { outer: [0.0; _], inner: [[[0.0; _]; _]; _] }
+    }
 }
 
 /// What one thread keeps from one search to the next.
@@ -182,6 +189,7 @@ impl<'a, S: Simd> Search<'a, S> {
                 passed[cell + 1] = passed[cell] + mass;
             }
         }
+        let mut inner = [splat(simd, 0.0); OUTER_KNOTS];
         for first in (0..OUTER_KNOTS).step_by(LANES) {
             let target =
                 V::from_fn(simd, |lane| knot_level(first + lane, OUTER_KNOTS)) * passed[last];
@@ -200,11 +208,15 @@ impl<'a, S: Simd> Search<'a, S> {
                 mesh.outer[knot] = left.log_tau + along * (right.log_tau - left.log_tau);
                 let (left, right) =
                     (V::load_array(simd, left.knots), V::load_array(simd, right.knots));
-                mesh.inner[knot] = *(right - left).mul_add(along, left);
+                inner[knot] = (right - left).mul_add(along, left);
             }
         }
         for (knot, row) in [(0, &rows[0]), (OUTER_KNOTS - 1, &rows[last])] {
-            (mesh.outer[knot], mesh.inner[knot]) = (row.log_tau, row.knots);
+            (mesh.outer[knot], inner[knot]) = (row.log_tau, V::load_array(simd, row.knots));
+        }
+        for (out, ends) in mesh.inner.iter_mut().zip(inner.windows(2)) {
+            let (low, high) = ends[0].interleave(ends[1] - ends[0]);
+            *out = bytemuck::cast([*low, *high]);
         }
     }
 }

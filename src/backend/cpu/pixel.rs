@@ -188,8 +188,8 @@ impl Pixel {
 
     /// What the grids of fractions for a node's lifetimes start from: the expansion of `log x` around 1.
     #[inline(always)]
-    pub(super) fn expand<S: Simd>(&self, simd: S, node: &Node<'_, S>) -> Placement<S> {
-        let (origin, place) = self.centre.start(simd);
+    fn expand<S: Simd>(&self, simd: S, node: &Node<'_, S>) -> Quadratic<S> {
+        let origin = self.centre.start(simd).0;
         let mut quadratic = Quadratic::empty(origin);
         for (term, (&short, &long)) in self.terms.iter().zip(node.shapes()) {
             let [weight, residual] = [term.weight, term.residual].map(|value| splat(simd, value));
@@ -204,7 +204,7 @@ impl Pixel {
         quadratic.curvature = [aa, mixed, second];
         quadratic.gradient =
             [signal.mul_add(mixed, a), signal.mul_add(second, (-share).mul_add(a, b))];
-        Placement::new(quadratic, node.detected, place)
+        quadratic
     }
 
     /// Newton's method at each of a node's lifetimes.
@@ -244,33 +244,31 @@ impl Pixel {
     }
 }
 
-/// The grids of fractions for the lifetimes of some nodes.
+/// Finds the grids of fractions for the lifetimes of some nodes.
 #[simd]
 pub(super) fn place<S: Simd, const N: usize>(
     simd: S,
     ranges: &Ranges,
     nodes: &[Node<'_, S>; N],
     pixel: &Pixel,
-) -> [Placement<S>; N] {
-    if !ranges.has_short {
-        // A lone lifetime has no partner to make up for it. Far from the centre its rates are
-        // many times the centre's, where the expansion would put too much into the background.
-        let start = pixel.centre.start(simd);
-        return nodes
-            .each_ref()
-            .map(|node| pixel.fit_fractions(ranges, node, start, 0.0).placement);
-    }
-    let mut placements = [pixel.expand(simd, &nodes[0]); N];
-    for (placement, node) in placements.iter_mut().zip(nodes).skip(1) {
-        *placement = pixel.expand(simd, node);
-    }
-    Placement::settle(ranges, 1, &mut placements);
-    if pixel.careful || pixel.dark {
+    placements: &mut [Placement<S>; N],
+) {
+    // A lone lifetime has no partner to make up for it. Far from the centre its rates are
+    // many times the centre's, where the expansion would put too much into the background.
+    if ranges.has_short {
         for (placement, node) in placements.iter_mut().zip(nodes) {
-            let detected = damp(pixel.centre.start(simd).0, placement.middle(ranges).0);
-            let start = (detected, placement.centre);
-            *placement = pixel.fit_fractions(ranges, node, start, 0.0).placement;
+            placement.reset(pixel.expand(simd, node), node.detected, pixel.centre.start(simd).1);
+        }
+        Placement::settle(ranges, 1, placements);
+        if !pixel.careful && !pixel.dark {
+            return;
         }
     }
-    placements
+    for (placement, node) in placements.iter_mut().zip(nodes) {
+        let mut start = pixel.centre.start(simd);
+        if ranges.has_short {
+            start = (damp(start.0, placement.middle(ranges).0), placement.centre);
+        }
+        *placement = pixel.fit_fractions(ranges, node, start, 0.0).placement;
+    }
 }

@@ -5,7 +5,7 @@ use std::array::from_ref;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::fractions::Ranges;
+use super::fractions::{Placement, Ranges};
 use super::node::Node;
 use super::pixel::{Centre, Pixel, place};
 use crate::lanes::{LANES, V, exp, ln, recip, splat, transpose};
@@ -60,7 +60,8 @@ fn probe<S: Simd, const N: usize>(
     pixel: &Pixel,
     best: &mut Best,
 ) -> [V<S>; N] {
-    let placements = place(simd, ranges, nodes, pixel);
+    let mut placements = [Placement::blank(simd); N];
+    place(simd, ranges, nodes, pixel, &mut placements);
     let mut log_densities = [splat(simd, 0.0); N];
     let mut detected = [[log_densities[0]; 3]; N];
     for (i, node) in nodes.iter().enumerate() {
