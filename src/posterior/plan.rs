@@ -2,6 +2,7 @@
 
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 
 use super::basis::Basis;
@@ -12,9 +13,14 @@ use crate::counts::with_counts;
 use crate::lanes::LANES;
 use crate::model::Quantity;
 
-/// Each grade of brightness has its own bases. Past the last, the rounding of `f32` in the projected
-/// counts would show, and all bins are used.
-const GRADE_PHOTONS: [f64; 7] = [32.0, 128.0, 512.0, 2048.0, 8192.0, 32768.0, 131072.0];
+/// A grade of brightness goes up to `2^grade` photons, and has its own bases. Past the last, the
+/// rounding of `f32` in the projected counts would show, and all bins are used.
+const GRADES: RangeInclusive<u32> = 5..=17;
+
+/// Below the first of these grades, being lit saves no pivot worth a basis. Above the second, a dark
+/// histogram's pivots have large counts of both signs, and too much rounding with them.
+const FIRST_LIT: u32 = 10;
+const LAST_DARK: u32 = 15;
 
 /// A histogram is lit if each quarter of its bins has this share of its photons, and this many.
 /// Its `log p` stays clear of the singularity at `p = 0`, and needs a third fewer pivots.
@@ -31,26 +37,18 @@ pub(crate) const LEAST_RATE: f32 = 1e-12;
 /// Histograms that are evaluated in the same columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Class {
-    grade: usize,
+    grade: u32,
     lit: bool,
 }
 
 impl Class {
-    const ALL_BINS: Self = Self { grade: GRADE_PHOTONS.len(), lit: false };
+    const ALL_BINS: Self = Self { grade: *GRADES.end() + 1, lit: false };
 
     /// One more than the largest [`Self::index`].
-    pub(crate) const COUNT: usize = 2 * GRADE_PHOTONS.len() + 1;
+    pub(crate) const COUNT: usize = Self::ALL_BINS.index() + 1;
 
-    /// Below the fourth grade, being lit saves no pivot worth a basis. The last is for lit histograms
-    /// only: a dark one's pivots have large counts of both signs, and too much rounding with them.
-    pub(crate) fn of(photons: f64, is_lit: impl FnOnce() -> bool) -> Self {
-        let grade = GRADE_PHOTONS.partition_point(|&most| most < photons);
-        let lit = (3..GRADE_PHOTONS.len()).contains(&grade) && is_lit();
-        if !lit && grade + 1 >= GRADE_PHOTONS.len() { Self::ALL_BINS } else { Self { grade, lit } }
-    }
-
-    pub(crate) fn index(self) -> usize {
-        2 * self.grade + usize::from(self.lit)
+    pub(crate) const fn index(self) -> usize {
+        2 * self.grade as usize + self.lit as usize
     }
 }
 
@@ -123,9 +121,18 @@ impl Plan {
             rates_vanish,
             problem: problem.clone(),
             quarters: Grouping::new(used, std::iter::repeat((used.len() as f64).recip())),
-            pivots: Default::default(),
+            pivots: [const { OnceLock::new() }; _],
             all_bins: OnceLock::new(),
         }
+    }
+
+    /// With fixed lifetimes only the odd grades are used: the others' bases would cost more than they save.
+    pub(crate) fn class(&self, photons: f64, is_lit: impl FnOnce() -> bool) -> Class {
+        let odd = u32::from(self.problem.model.prior.free_lifetimes() == 0);
+        let grade = ((photons.ceil() as u64).max(1 << GRADES.start()) - 1).ilog2() + 1;
+        let grade = grade | odd;
+        let lit = (FIRST_LIT..=*GRADES.end()).contains(&grade) && is_lit();
+        if !lit && grade > LAST_DARK { Class::ALL_BINS } else { Class { grade, lit } }
     }
 
     /// The batch's members, as positions in its list, sorted into classes.
@@ -145,7 +152,7 @@ impl Plan {
                 let least = LIT_PHOTONS.max(LIT_SHARE * photons);
                 let is_lit = || quarters.iter().all(|counts| counts[lane] >= least);
                 classes
-                    .entry(if exact { Class::ALL_BINS } else { Class::of(photons, is_lit) })
+                    .entry(if exact { Class::ALL_BINS } else { self.class(photons, is_lit) })
                     .or_default()
                     .push(first + lane);
             }
@@ -177,7 +184,7 @@ impl Plan {
             return None;
         }
         let instrument = &self.problem.model.instrument;
-        let photons = GRADE_PHOTONS[class.grade];
+        let photons = f64::from(1 << class.grade);
         // The basis must serve a little below the share that was counted, as the posterior reaches there.
         let least = if class.lit { 0.7 * LIT_SHARE } else { 0.0 };
         let serves = |p: &[f32]| {
@@ -257,8 +264,7 @@ impl Plan {
         let problem = &self.problem;
         let free = problem.model.prior.free_lifetimes();
         // The dimmest have the least Gaussian fractions, and the brightest the thinnest ridges of lifetimes.
-        let hard =
-            if free == 0 { class.grade == 0 } else { class.grade + 1 >= GRADE_PHOTONS.len() };
+        let hard = if free == 0 { class.grade <= *GRADES.start() } else { class.grade > LAST_DARK };
         let least = FIRST_LEVELS[free] + u32::from(hard);
         let detail = match problem.detail {
             Detail::Summaries => 0,
@@ -291,5 +297,26 @@ impl Plan {
         // The estimate falls with the square root of the number of points.
         let steps = (2.0 * error.log2() + 0.3).ceil().clamp(1.0, 4.0) as u32;
         Some((level + steps).min(*LEVELS.end()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Instrument, Model, Prior, Response, Span, TimeBase};
+
+    #[test]
+    fn a_class_is_the_first_that_holds_the_photons() {
+        let plan = |tau| {
+            let time = TimeBase { bins: 8, bin_width_ns: 1.0, period_ns: 8.0 };
+            let instrument = Instrument::new(time, Response::new(&[1.0], 1, 0.0), 0..8, &[1.0; 8]);
+            Plan::new(&Problem::image(Model { instrument, prior: Prior::one(tau, Span::UNIT) }))
+        };
+        let (fixed, free) = (plan(Span::fixed(2.0)), plan(Span::new(1.0, 3.0)));
+        let photons = [0.2, 32.0, 32.5, 1024.0, 1025.0, 32768.0, 32769.0, 131072.0, 131073.0, 1e30];
+        let grades = |plan: &Plan, lit| photons.map(|photons| plan.class(photons, || lit).grade);
+        assert_eq!(grades(&free, true), [5, 5, 6, 10, 11, 15, 16, 17, 18, 18]);
+        assert_eq!(grades(&fixed, true), [5, 5, 7, 11, 11, 15, 17, 17, 18, 18]);
+        assert_eq!(grades(&free, false), [5, 5, 6, 10, 11, 15, 18, 18, 18, 18]);
     }
 }

@@ -50,7 +50,7 @@ struct Group<S: Simd> {
     photons: V<S>,
     /// A vector for each column.
     counts: Vec<V<S>>,
-    partial: Vec<[[V<S>; 2]; LANES]>,
+    scratch: project::Scratch<S>,
 }
 
 impl<S: Simd> Group<S> {
@@ -59,7 +59,7 @@ impl<S: Simd> Group<S> {
             histograms: [0; LANES],
             photons: splat(simd, 0.0),
             counts: vec![splat(simd, 0.0); tier.columns],
-            partial: Vec::new(),
+            scratch: project::Scratch::new(simd, tier),
         }
     }
 
@@ -78,7 +78,7 @@ impl<S: Simd> Group<S> {
         self.photons = V::from_fn(simd, |lane| batch.photons[self.histograms[lane]] as f32);
         let (columns, histograms) =
             ((&model.instrument, node.tier), (batch.counts, &self.histograms));
-        project::project(simd, columns, histograms, &mut self.partial, &mut self.counts);
+        project::project(simd, columns, histograms, &mut self.scratch, &mut self.counts);
         if model.prior.free_lifetimes() > 0 {
             return None;
         }

@@ -52,7 +52,7 @@ impl Cpu {
     /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood for a problem's brighter pixels.
     pub(crate) fn rates(&self, problem: &Problem) -> [f64; 2] {
         let plan = Plan::new(problem);
-        dispatch!(self.level, simd => peak::rates(simd, plan.tier(Class::of(1e4, || true))))
+        dispatch!(self.level, simd => peak::rates(simd, plan.tier(plan.class(1e4, || true))))
     }
 
     /// One for each instruction set that this processor can run.

@@ -14,15 +14,31 @@ const STRETCH: usize = 16;
 /// Histograms and columns that are summed together, so that they share their loads.
 const TILE: [usize; 2] = [8, 2];
 
-/// Adds the products of a stretch of counts and of two columns' weights.
+/// Room to work in.
+pub(super) struct Scratch<S: Simd> {
+    /// Bins past the window's end have no weight, so what is left in them does no harm.
+    stretch: [[Block; STRETCH]; TILE[0]],
+    /// The lanes of each sum, by pair of columns and histogram.
+    partial: Vec<[[V<S>; TILE[1]]; LANES]>,
+}
+
+impl<S: Simd> Scratch<S> {
+    pub(super) fn new(simd: S, tier: &Tier) -> Self {
+        let pairs = if tier.projection.is_some() { tier.columns.div_ceil(TILE[1]) } else { 0 };
+        Self { stretch: Default::default(), partial: vec![[[splat(simd, 0.0); _]; _]; pairs] }
+    }
+}
+
+/// Adds the products of a stretch of counts and of two columns' weights, to zero if it `starts` the sums.
 #[inline(always)]
 fn add_products<S: Simd>(
     simd: S,
     counts: &[[Block; STRETCH]; TILE[0]],
     [first, second]: [&[Block]; TILE[1]],
+    starts: bool,
     out: &mut [[V<S>; TILE[1]]; TILE[0]],
 ) {
-    let mut products = *out;
+    let mut products = if starts { [[splat(simd, 0.0); _]; _] } else { *out };
     for (block, (first, second)) in (0..STRETCH).zip(first.iter().zip(second)) {
         let weights = [V::load_array_ref(simd, &first.0), V::load_array_ref(simd, &second.0)];
         for (products, counts) in products.iter_mut().zip(counts) {
@@ -35,13 +51,12 @@ fn add_products<S: Simd>(
 }
 
 /// Fills `out` with a vector for each column, which has a lane for each of the `histograms`.
-/// `partial` is room to work in.
 #[simd]
 pub(super) fn project<S: Simd>(
     simd: S,
     (instrument, tier): (&Instrument, &Tier),
     (counts, histograms): (&Counts, &[usize; LANES]),
-    partial: &mut Vec<[[V<S>; TILE[1]]; LANES]>,
+    scratch: &mut Scratch<S>,
     out: &mut [V<S>],
 ) {
     let (bins, window) = (instrument.time.bins, &instrument.window);
@@ -52,10 +67,7 @@ pub(super) fn project<S: Simd>(
         return;
     };
     let (zero, blocks) = (splat(simd, 0.0), window.len().div_ceil(LANES));
-    partial.clear();
-    partial.resize(out.len().div_ceil(TILE[1]), [[zero; TILE[1]]; LANES]);
-    // Bins past the window's end have no weight, so what is left in them does no harm.
-    let mut stretch = [[Block::default(); STRETCH]; TILE[0]];
+    let Scratch { stretch, partial } = scratch;
     for (part, histograms) in histograms.chunks(TILE[0]).enumerate() {
         for first in (0..blocks).step_by(STRETCH) {
             for (stretch, histogram) in stretch.iter_mut().zip(histograms) {
@@ -69,7 +81,13 @@ pub(super) fn project<S: Simd>(
             for (pair, partial) in projection.chunks(TILE[1] * blocks).zip(&mut *partial) {
                 // An odd column out is taken twice.
                 let weights = [&pair[first..blocks], &pair[pair.len() - blocks + first..]];
-                add_products(simd, &stretch, weights, &mut partial.as_chunks_mut().0[part]);
+                add_products(
+                    simd,
+                    stretch,
+                    weights,
+                    first == 0,
+                    &mut partial.as_chunks_mut().0[part],
+                );
             }
         }
     }

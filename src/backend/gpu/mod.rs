@@ -98,7 +98,7 @@ impl Backend for Gpu {
         Ok(Arc::new(GpuSolver {
             gpu: self.clone(),
             plan: Plan::new(problem),
-            tiers: Default::default(),
+            tiers: [const { OnceLock::new() }; _],
         }))
     }
 }
