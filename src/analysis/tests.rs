@@ -34,20 +34,11 @@ fn fit(backend: &dyn Backend, case: &(Problem, Counts)) -> Vec<PixelFit> {
 
 /// Each resolved pixel's worst difference, as a share of the contract's tolerance, in ascending order.
 fn errors(got: &[PixelFit], want: &[PixelFit]) -> Vec<f32> {
-    let error = |(got, want): (&PixelFit, &PixelFit)| {
-        let pairs = got.summaries.iter().zip(&want.summaries).filter(|(_, want)| want.sd > 0.0);
-        let errors = pairs.flat_map(|(got, want)| {
-            [(0, 0.1), (2, 0.1), (3, 0.25), (4, 0.25)].map(|(i, tolerance)| {
-                (got.values()[i] - want.values()[i]).abs() / want.sd / tolerance
-            })
-        });
-        errors.fold(0.0, f32::max)
-    };
     let mut errors: Vec<f32> = got
         .iter()
         .zip(want)
         .filter(|(got, want)| got.is_resolved() && want.is_resolved())
-        .map(error)
+        .map(|(got, want)| got.distance(want))
         .collect();
     assert!(errors.len() * 10 >= want.len() * 9, "{} of {} are resolved", errors.len(), want.len());
     errors.sort_by(f32::total_cmp);

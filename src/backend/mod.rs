@@ -3,3 +3,5 @@
 pub(crate) mod cpu;
 pub(crate) mod gpu;
 pub(crate) mod reference;
+#[cfg(test)]
+mod trials;

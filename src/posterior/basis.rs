@@ -22,6 +22,10 @@ const TOLERANCE: f64 = 0.05;
 /// Real histograms differ from the model by more than their noise. This much is allowed for.
 const MISFIT: f64 = 0.03;
 
+/// A prior that allows less background than this cannot follow a real one, and this much misfit is allowed for.
+pub(super) const LITTLE_BACKGROUND: f64 = 0.02;
+const BARE_MISFIT: f64 = 0.3;
+
 /// Samples to fit and to test on, by number of free lifetimes.
 const SAMPLES: [(usize, usize); 3] = [(128, 128), (256, 192), (384, 256)];
 
@@ -124,7 +128,9 @@ fn search<S: Simd>(simd: S, model: &Model, sampler: Sampler<'_>, photons: f64) -
     let (fitted, tests) = SAMPLES[model.prior.free_lifetimes()];
     let fitted = if bins <= SHORT_RECORD { 3 * fitted } else { fitted };
     let mut fit = Fit::new(simd, sampler, fitted, tests);
-    let spread = photons + (MISFIT * photons).powi(2);
+    let misfit =
+        if model.prior.f_background.high < LITTLE_BACKGROUND { BARE_MISFIT } else { MISFIT };
+    let spread = photons + (misfit * photons).powi(2);
     // The square of each sample's error in the log-likelihood.
     let (mut pivots, mut errors) = (Vec::new(), vec![1.0; fitted + tests]);
     while pivots.len() < MAX_PIVOTS.min(bins * 2 / 3).min(fitted / 2) {

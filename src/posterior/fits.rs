@@ -95,6 +95,18 @@ impl PixelFit {
         }
     }
 
+    /// The worst difference of a summary from `exact`'s, as a share of the contract's tolerance.
+    #[cfg(test)]
+    pub(crate) fn distance(&self, exact: &Self) -> f32 {
+        let pairs = self.summaries.iter().zip(&exact.summaries).filter(|(_, want)| want.sd > 0.0);
+        let errors = pairs.flat_map(|(got, want)| {
+            [(0, 0.1), (2, 0.1), (3, 0.25), (4, 0.25)].map(|(i, tolerance)| {
+                (got.values()[i] - want.values()[i]).abs() / want.sd / tolerance
+            })
+        });
+        errors.fold(0.0, f32::max)
+    }
+
     pub(crate) fn is_resolved(&self) -> bool {
         // Below this, a float32 cannot hold the mean to a tenth of the standard deviation.
         let representable = |s: &Summary| s.sd >= 4.0 * f32::EPSILON * s.mean.abs();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 
-use super::basis::Basis;
+use super::basis::{Basis, LITTLE_BACKGROUND};
 use super::lattice::LEVELS;
 use super::table::{Block, Table, Templates};
 use super::{BINS, Batch, Detail, Fits, Grouping, Method, PixelFit, Problem, Scale, Summary};
@@ -128,10 +128,13 @@ impl Plan {
 
     /// With fixed lifetimes only the odd grades are used: the others' bases would cost more than they save.
     pub(crate) fn class(&self, photons: f64, is_lit: impl FnOnce() -> bool) -> Class {
-        let odd = u32::from(self.problem.model.prior.free_lifetimes() == 0);
+        let prior = &self.problem.model.prior;
+        let odd = u32::from(prior.free_lifetimes() == 0);
         let grade = ((photons.ceil() as u64).max(1 << GRADES.start()) - 1).ilog2() + 1;
         let grade = grade | odd;
-        let lit = (FIRST_LIT..=*GRADES.end()).contains(&grade) && is_lit();
+        // Where the prior rules out a background that would light it, a lit histogram's fit can be dark.
+        let follows = prior.f_background.high >= LITTLE_BACKGROUND;
+        let lit = follows && (FIRST_LIT..=*GRADES.end()).contains(&grade) && is_lit();
         if !lit && grade > LAST_DARK { Class::ALL_BINS } else { Class { grade, lit } }
     }
 

@@ -37,6 +37,12 @@ struct Blend<'a> {
 }
 
 impl Blend<'_> {
+    /// The share of its photons that is counted, relative to the background's. A row starts with its logarithm.
+    fn detected(&self) -> f64 {
+        let terms = self.rows.iter().zip(self.weights[0]).map(|(row, weight)| row[0].0[0] * weight);
+        f64::from(terms.sum::<f32>()).exp()
+    }
+
     #[inline(always)]
     fn at<S: Simd>(&self, simd: S, block: usize, derivative: usize) -> V<S> {
         let mut sum = splat(simd, 0.0);
@@ -50,7 +56,7 @@ impl Blend<'_> {
 /// A point's templates and fractions.
 struct Mixture<'a> {
     components: [Blend<'a>; 2],
-    /// Short, long, background.
+    /// Short, long, background, among the photons that are counted.
     fractions: [f32; 3],
 }
 
@@ -67,11 +73,11 @@ impl<'a> Mixture<'a> {
                         .map(|weights| weights.map(|weight| weight as f32)),
                 }
             });
-        let signal = 1.0 - background;
-        Self {
-            components,
-            fractions: [signal * share, signal * (1.0 - share), background].map(|x| x as f32),
-        }
+        let [short, long] =
+            components.each_ref().map(|blend| (1.0 - background) * blend.detected());
+        let counted = [short * share, long * (1.0 - share), background];
+        let total: f64 = counted.iter().sum();
+        Self { components, fractions: counted.map(|part| (part / total) as f32) }
     }
 
     #[inline(always)]
