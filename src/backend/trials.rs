@@ -28,10 +28,13 @@ impl Dice {
         self.0.random_ratio(1, count)
     }
 
-    /// The IRF may have a tail, the window may be cut, and bins may be excluded or of uneven widths.
+    /// The IRF may have a tail and noise, the record may not be a period, the window may be cut, and
+    /// bins may be excluded or of uneven widths.
     fn instrument(&mut self) -> Instrument {
-        let (bins, period_ns) = (self.ratio(48.0, 400.0) as usize, self.ratio(10.0, 50.0));
-        let time = TimeBase { bins, bin_width_ns: period_ns / bins as f64, period_ns };
+        let most_bins = if self.one_in(10) { 2000.0 } else { 400.0 };
+        let (bins, period_ns) = (self.ratio(48.0, most_bins) as usize, self.ratio(10.0, 50.0));
+        let record_ns = period_ns * if self.one_in(3) { self.even(0.7, 1.1) } else { 1.0 };
+        let time = TimeBase { bins, bin_width_ns: record_ns / bins as f64, period_ns };
         let (fwhm_ns, centre_ns) = (self.ratio(0.05, 0.8), self.even(0.08, 0.2) * period_ns);
         let (mut pulse, start_ns) = irf::gaussian(fwhm_ns, centre_ns, time.bin_width_ns / 4.0);
         if self.one_in(2) {
@@ -41,6 +44,9 @@ impl Dice {
             for (step, value) in pulse[peak..].iter_mut().enumerate() {
                 *value += height * (-5.0 * step as f64 / length as f64).exp();
             }
+        }
+        if self.one_in(3) {
+            pulse.iter_mut().for_each(|value| *value *= self.ratio(0.5, 2.0));
         }
         let mut bin = |low, high| (self.even(low, high) * bins as f64) as usize;
         let (window, gap) = (bin(0.0, 0.2)..bin(0.7, 1.0), bin(0.25, 0.3)..bin(0.32, 0.45));
