@@ -10,17 +10,20 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from harness import ROUNDS, Run, fit, header, row, simulate
+from harness import ROUNDS, Run, fit, header, row, run, simulate
 
 
-def read_once(stack: Path) -> Run:
-    """h5py reading the counts a row at a time."""
+def read(stack: Path, whole: bool = False) -> Run:
+    """h5py reading the counts: into one array, or a row at a time into a buffer, which is faster."""
     started = time.perf_counter()
     with h5py.File(stack) as file:
         counts = file["counts"]
-        buffer = np.empty(counts.shape[1:], counts.dtype)
-        for y in range(len(counts)):
-            counts.read_direct(buffer, np.s_[y])
+        if whole:
+            counts[()]
+        else:
+            buffer = np.empty(counts.shape[1:], counts.dtype)
+            for y in range(len(counts)):
+                counts.read_direct(buffer, np.s_[y])
     return Run(time.perf_counter() - started, 0)
 
 
@@ -36,23 +39,33 @@ def measure(folder: Path) -> None:
     image, small = simulate(folder, "512x512", 1000), simulate(folder, "256x256", 1000)
     planes, sparse = simulate(folder, "10x512x512", 1000), simulate(folder, "512x512", 0.01)
     long = simulate(folder, "256x256", 1000, bins=4096)
-    mask = np.zeros((512, 512), np.uint8)
+    mask, packed = np.zeros((512, 512), np.uint8), folder / "gzip.h5"
     mask[:8, :8] = 1
     np.save(folder / "mask.npy", mask)
-    fixed = partial(fit, image, "fixed")
-    free = partial(fit, small, "free")
-    wide, reading = partial(fit, long, "fixed"), partial(read_once, long)
+    run("convert", image, "-o", packed, "--force")
+    masked = "--mask", folder / "mask.npy"
+    fixed, free = partial(fit, image, "fixed"), partial(fit, image, "free")
+    small_free = partial(fit, small, "free")
+    wide, by_rows = partial(fit, long, "fixed"), partial(read, long)
     cases: list[tuple[str, Callable[[], Run], str, Callable[[], Run]]] = [
         ("Ten planes of 512×512×256, fixed", partial(fit, planes, "fixed"), "One", fixed),
         ("One plane on one thread", partial(fixed, threads=1), "Two threads", fixed),
-        ("256×256×256, free, on one thread", partial(free, threads=1), "Two threads", free),
-        ("All but 64 pixels masked", partial(fixed, "--mask", folder / "mask.npy"), "None", fixed),
-        ("99% of the pixels empty", partial(fit, sparse, "fixed"), "None", fixed),
-        ("256×256×4096, fixed", wide, "h5py reading it", reading),
+        (
+            "256×256×256, free, on one thread",
+            partial(small_free, threads=1),
+            "Two threads",
+            small_free,
+        ),
+        ("All but 64 pixels masked, fixed", partial(fixed, *masked), "None", fixed),
+        ("The same, free", partial(free, *masked), "None", free),
+        ("99% of the pixels empty, fixed", partial(fit, sparse, "fixed"), "None", fixed),
+        ("Compressed by `convert`, fixed", partial(fit, packed, "fixed"), "Uncompressed", fixed),
+        ("256×256×4096, fixed", wide, "h5py reading it whole", partial(read, long, whole=True)),
+        ("The same", wide, "h5py reading it by rows", by_rows),
     ]
     if hasattr(os, "posix_fadvise"):
-        cold = [partial(from_disk, job, long) for job in (wide, reading)]
-        cases.append(("The same, from the disk", cold[0], "h5py reading it", cold[1]))
+        cold = [partial(from_disk, job, long) for job in (wide, by_rows)]
+        cases.append(("The same, from the disk", cold[0], "h5py reading it by rows", cold[1]))
     header("Job", "Seconds", "Peak MB", "Against", "Seconds", "Ratio")
     for name, job, base_name, base_job in cases:
         runs = [(job(), base_job()) for _ in range(ROUNDS)]
