@@ -1,6 +1,7 @@
 //! Templates tabulated against the logarithm of the lifetime, for interpolation.
 
 use bytemuck::{Pod, Zeroable};
+use fearless_simd::prelude::*;
 
 use super::Pieces;
 use crate::lanes::LANES;
@@ -17,6 +18,14 @@ const LOG_STEP: f64 = 0.04;
 #[repr(C, align(64))]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub(crate) struct Block(pub [f32; LANES]);
+
+impl Block {
+    /// One register's worth.
+    #[inline(always)]
+    pub(crate) fn part<S: Simd>(&self, simd: S, index: usize) -> S::f32s {
+        S::f32s::from_slice(simd, &self.0[index * S::f32s::LEN..][..S::f32s::LEN])
+    }
+}
 
 /// Where one component's rows lie. `Axis` in `shaders/common.wgsl` is its twin.
 #[repr(C)]

@@ -3,8 +3,6 @@
 //! With fixed lifetimes a lattice is so small that, spread over the lanes, it would spend as long
 //! on being set up and summed as on being evaluated.
 
-use std::f32::consts::SQRT_2;
-
 use fearless_simd::i32x16;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
@@ -12,9 +10,9 @@ use fearless_simd_macros::simd;
 use super::centre::Centred;
 use super::fractions::Ranges;
 use super::node::Node;
-use super::pixel::{Centre, Column, pivot_log_likelihood};
+use super::pixel::{Centre, pivot_log_likelihood};
 use super::reduce::{FOUR_STARTS, UNITS};
-use crate::lanes::{LANES, V, WEIGHTED_LN, exp, ln, recip, splat};
+use crate::lanes::{LANES, V, WeightedLn, exp, ln, recip, splat};
 use crate::posterior::lattice::POINTS_PER_NODE;
 use crate::posterior::marginal::{Marginals, finish};
 use crate::posterior::{BINS, LEAST_RATE, PixelFit, Plan};
@@ -46,7 +44,7 @@ struct Moments<S: Simd> {
 pub(super) struct Abreast<'a, S: Simd> {
     /// For each node, the background, the share and the volume of its points.
     lattice: &'a [[[f32; POINTS_PER_NODE]; 3]],
-    columns: Vec<Column<V<S>>>,
+    columns: Vec<WeightedLn<V<S>>>,
     points: Vec<[Point<S>; POINTS_PER_NODE]>,
     /// Of each quantity that is integrated, with its place in [`SLOTS`].
     marginals: Vec<(usize, Marginals<'a, S>)>,
@@ -108,7 +106,7 @@ fn evaluate<S: Simd>(
             out.values = kept(lifetimes.values(point.fractions));
         }
         for (out, log_likelihood) in
-            out.iter_mut().zip(pivot_log_likelihood(&work.columns, node, detected))
+            out.iter_mut().zip(pivot_log_likelihood(&work.columns, node, &detected))
         {
             out.weight = (out.weight * exp(log_likelihood)).max(WEIGHTS[0]).min(WEIGHTS[1]);
         }
@@ -129,15 +127,20 @@ fn evaluate<S: Simd>(
 /// A lane's four histograms side by side, so that a byte indexes them, and a cache line to stagger the lanes.
 type Histograms = [i32; 4 * BINS + LANES];
 
+/// Sixteen whole numbers in one cache line.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Whole([i32; LANES]);
+
 /// Inlined, it would take the vectors apart in registers, and more slowly.
 #[inline(never)]
 fn scatter(
     mass: &mut [Histograms; LANES],
-    bins: &[[i32; LANES]; POINTS_PER_NODE],
-    units: &[[i32; LANES]; POINTS_PER_NODE],
+    bins: &[Whole; POINTS_PER_NODE],
+    units: &[Whole; POINTS_PER_NODE],
 ) {
     for (lane, mass) in mass.iter_mut().enumerate() {
-        for (bins, units) in bins.iter().zip(units) {
+        for (Whole(bins), Whole(units)) in bins.iter().zip(units) {
             for &bin in bytemuck::bytes_of(&bins[lane]) {
                 mass[usize::from(bin)] = mass[usize::from(bin)].wrapping_add(units[lane]);
             }
@@ -160,8 +163,8 @@ fn add_histograms<S: Simd>(simd: S, normalise: V<S>, work: &mut Abreast<'_, S>) 
         ];
     }
     let (mut mass, mut kurtosis) = ([[0; _]; LANES], [splat(simd, 1e-30); 4]);
+    let [mut bins, mut units] = [[Whole([0; LANES]); POINTS_PER_NODE]; 2];
     for points in &work.points {
-        let (mut bins, mut units) = ([[0; LANES]; POINTS_PER_NODE], [[0; LANES]; POINTS_PER_NODE]);
         for (i, point) in points.iter().enumerate() {
             let weight = point.weight * normalise;
             let mut word = i32x16::splat(simd, FOUR_STARTS);
@@ -173,7 +176,7 @@ fn add_histograms<S: Simd>(simd: S, normalise: V<S>, work: &mut Abreast<'_, S>) 
                 word |= position.max(0.0).min((BINS - 1) as f32).to_int::<i32x16<S>>()
                     << (8 * place as u32);
             }
-            (bins[i], units[i]) = (*word, *weight.mul_add(UNITS, 0.5).to_int::<i32x16<S>>());
+            (bins[i].0, units[i].0) = (*word, *weight.mul_add(UNITS, 0.5).to_int::<i32x16<S>>());
         }
         scatter(&mut mass, &bins, &units);
     }
@@ -203,12 +206,8 @@ pub(super) fn fit<S: Simd>(
     let [s, l, b] = centred.detected;
     work.columns.clear();
     for (&count, (&short, &long)) in counts.iter().zip(node.shapes()) {
-        let mut series = [count; 6];
-        for (term, coefficient) in series.iter_mut().zip(WEIGHTED_LN) {
-            *term *= coefficient;
-        }
         let rate = s.mul_add(short, l.mul_add(long, b)).max(LEAST_RATE);
-        work.columns.push(Column { series, count, inverse: splat(simd, SQRT_2) / rate });
+        work.columns.push(WeightedLn::new(simd, count, rate, recip(rate)));
     }
     let sums = evaluate(simd, ranges, node, centred, work);
     let normalise = recip(sums.weight);

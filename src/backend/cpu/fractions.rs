@@ -71,10 +71,13 @@ impl<S: Simd> Unit<S> {
     #[inline(always)]
     fn mode(slope_0: V<S>, slope_1: V<S>, curvature: V<S>) -> Self {
         let low = (slope_0 + slope_1).simd_le(0.0);
-        let variance = recip(curvature + 4.0);
-        let half = low.select(slope_0, -slope_1) * variance * 0.5;
-        let sum = half.mul_add(half, variance).sqrt() + half.abs();
-        let near = half.simd_gt(0.0).select(sum, variance / sum).max(1e-15).min(0.5);
+        // The root of a quadratic, in a unit that keeps the square of a steep slope finite.
+        const UNIT: f32 = 1.0 / (1u64 << 40) as f32;
+        let half = low.select(slope_0, -slope_1) * (0.5 * UNIT);
+        let precision = curvature.mul_add(UNIT * UNIT, 4.0 * UNIT * UNIT);
+        let (sum, rises) = (half.mul_add(half, precision).sqrt() + half.abs(), half.simd_gt(0.0));
+        let above = rises.select(sum * UNIT, splat(sum.simd, UNIT));
+        let near = (above / rises.select(precision, sum)).max(1e-15).min(0.5);
         let far = -near + 1.0;
         Self { x: low.select(near, far), rest: low.select(far, near) }
     }
@@ -117,17 +120,24 @@ struct Spread<S: Simd> {
 impl<S: Simd> Spread<S> {
     #[inline(always)]
     fn new(mode: Unit<S>, curvature: V<S>) -> Self {
+        Self::cut(Self::uncut(mode, curvature))
+    }
+
+    /// The location and the scale.
+    #[inline(always)]
+    fn uncut(mode: Unit<S>, curvature: V<S>) -> (Unit<S>, V<S>) {
         let (area, softness) = (mode.x * mode.rest, rsqrt(mode.precision(curvature)));
         // Undo the pull of the two logarithms: a posterior that peaks at an end is spread from there.
         let pull = area * softness * softness * (mode.rest - mode.x);
-        let (x, rest, scale) = (mode.x - pull, mode.rest + pull, area * softness * SPREAD);
+        (Unit { x: mode.x - pull, rest: mode.rest + pull }, area * softness * SPREAD)
+    }
+
+    #[inline(always)]
+    fn cut((location, scale): (Unit<S>, V<S>)) -> Self {
+        let Unit { x, rest } = location;
         let first = -x * rsqrt(x.mul_add(x, scale * scale));
-        Self {
-            location: Unit { x, rest },
-            scale,
-            first,
-            length: rest.mul_sub(rsqrt(rest.mul_add(rest, scale * scale)), first),
-        }
+        let length = rest.mul_sub(rsqrt(rest.mul_add(rest, scale * scale)), first);
+        Self { location, scale, first, length }
     }
 
     /// The quantile `y`, and its derivative.
@@ -479,12 +489,17 @@ impl<S: Simd> Placement<S> {
             let [signal, _, background] = point.fractions;
             *mode = quadratic.even_mode(background, signal);
         }
-        let mut spreads = [self.spread; N];
-        for (spread, &(mode, curvature)) in spreads.iter_mut().zip(&modes) {
-            *spread = Spread::new(mode, curvature);
+        for mode in &mut modes {
+            *mode = Spread::uncut(mode.0, mode.1);
         }
-        for ((point, spread), y) in points.iter_mut().zip(&spreads).zip(shares) {
-            let (place, slope) = spread.at(y);
+        let mut levels = [[any; 2]; N];
+        for (levels, &uncut) in levels.iter_mut().zip(&modes) {
+            let Spread { first, length, .. } = Spread::cut(uncut);
+            *levels = [first, length];
+        }
+        for (i, (point, y)) in points.iter_mut().zip(shares).enumerate() {
+            let ((location, scale), [first, length]) = (modes[i], levels[i]);
+            let (place, slope) = Spread { location, scale, first, length }.at(y);
             let [signal, _, background] = point.fractions;
             point.fractions = [signal * place.x, signal * place.rest, background];
             (point.detected, point.jacobian) = (point.fractions, point.jacobian * slope);

@@ -172,7 +172,7 @@ fn fit_in_turn<'a, S: Simd>(
         for (lane, (&(position, level), member)) in waiting.iter().zip(&mut members).enumerate() {
             let Member { pixel, mesh, .. } = member;
             let (node, fit) = (&mut work.nodes[0], &mut fits.pixels[position]);
-            pixel.load(tier, counts.iter().map(|counts| counts[lane]), photons[lane]);
+            pixel.load(simd, tier, counts.iter().map(|counts| counts[lane]), photons[lane]);
             pixel.careful = plan.is_careful(level);
             if let Some(Centred { detected, placement, steps }) = &work.centred {
                 pixel.recentre(

@@ -58,10 +58,7 @@ impl Cpu {
     /// One for each instruction set that this processor can run.
     #[cfg(test)]
     pub(crate) fn every_level() -> Vec<Self> {
-        let mut levels = vec![Level::new(), Level::baseline()];
-        #[cfg(target_arch = "x86_64")]
-        levels.extend(Level::new().as_avx2().map(Level::Avx2));
-        levels.into_iter().map(|level| Self { level }).collect()
+        crate::lanes::every_level().into_iter().map(|level| Self { level }).collect()
     }
 }
 

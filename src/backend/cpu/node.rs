@@ -7,7 +7,9 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::fractions::Unit;
-use crate::lanes::{LANES, V, exp, pick, picks_fast, recip, splat, transpose};
+use crate::lanes::{
+    LANES, V, exp, is_avx512, parts, pick, recip, set_part, splat, transpose_square,
+};
 use crate::model::SLOTS;
 use crate::posterior::{Axis, Block, Pieces, SCALAR_COLUMNS, Table, Tier};
 
@@ -104,26 +106,39 @@ fn interpolate<S: Simd, const N: usize>(
     weights: &[[f32; LANES]; N],
     (out, count): (&mut [V<S>], usize),
 ) {
-    let stride = table.blocks;
+    let (stride, side) = (table.blocks, S::f32s::LEN);
     for (block, out) in out.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
         let length = table.values.len() - (N - 1) * stride - block;
         let taps: [&[Block]; N] =
             std::array::from_fn(|tap| &table.values[tap * stride + block..][..length]);
-        let mut rows = [splat(simd, 0.0); LANES];
-        for (lane, row) in rows.iter_mut().enumerate() {
-            let start = starts[lane] as u32 as usize;
-            *row = V::load_array_ref(simd, &taps[0][start].0) * weights[0][lane];
-            for tap in 1..N {
-                *row =
-                    V::load_array_ref(simd, &taps[tap][start].0).mul_add(weights[tap][lane], *row);
+        for (across, out) in out.chunks_exact_mut(side).enumerate() {
+            let left = count.saturating_sub(block * LANES + across * side);
+            for down in 0..if left > 0 { parts::<S>() } else { 0 } {
+                let mut rows = [S::f32s::splat(simd, 0.0); LANES];
+                for (lane, row) in (down * side..).zip(&mut rows[..side]) {
+                    let start = starts[lane] as u32 as usize;
+                    for tap in 0..N {
+                        let values = taps[tap][start].part(simd, across);
+                        let weight = weights[tap][lane];
+                        *row =
+                            if tap == 0 { values * weight } else { values.mul_add(weight, *row) };
+                    }
+                }
+                // What is not stored is not shuffled either.
+                match left {
+                    ..=4 => store_columns(simd, &rows, &mut out[..4], down),
+                    5..=8 if side > 8 => store_columns(simd, &rows, &mut out[..8], down),
+                    _ => store_columns(simd, &rows, out, down),
+                }
             }
         }
-        // What is not stored is not shuffled either.
-        match count - block * LANES {
-            ..=4 => out[..4].copy_from_slice(&transpose(&rows)[..4]),
-            5..=8 => out[..8].copy_from_slice(&transpose(&rows)[..8]),
-            _ => *out = transpose(&rows),
-        }
+    }
+}
+
+#[inline(always)]
+fn store_columns<S: Simd>(simd: S, rows: &[S::f32s; LANES], out: &mut [V<S>], index: usize) {
+    for (out, &column) in out.iter_mut().zip(&transpose_square(simd, rows)) {
+        set_part(out, index, column);
     }
 }
 
@@ -191,7 +206,7 @@ pub(super) fn set_lifetimes<S: Simd, const N: usize>(
         *distance = distance.max_precise(axis.low).min(axis.high) - axis.low;
     }
     let out = nodes.each_mut().map(|node| &mut node.columns[component][..]);
-    match tier.table.pieces[component].as_ref().filter(|_| picks_fast(simd)) {
+    match tier.table.pieces[component].as_ref().filter(|_| is_avx512(simd)) {
         Some(pieces @ Pieces { terms: 3, .. }) => {
             evaluate_pieces::<_, N, 3>(pieces, distances, out)
         }

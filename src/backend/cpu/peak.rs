@@ -8,14 +8,15 @@ use fearless_simd_macros::simd;
 
 use super::node::Node;
 use super::pixel::Pixel;
-use crate::lanes::LANES;
-use crate::lanes::splat;
+use crate::lanes::{LANES, is_avx512, splat};
 use crate::posterior::Tier;
 use crate::posterior::lattice::POINTS_PER_NODE;
 
-/// Floating-point operations for one point in one column: the rate (5), and the weighted logarithm (13).
-/// Taking a number apart into mantissa and exponent is not counted.
-const FLOPS_PER_TERM: usize = 18;
+/// Floating-point operations for one point in one column: 4 for the rate, and the weighted logarithm's.
+/// Taking a number apart into mantissa and exponent is not counted, and a division counts as one.
+fn flops_per_term<S: Simd>(simd: S) -> usize {
+    4 + if is_avx512(simd) { 14 } else { 10 }
+}
 
 /// The best of several short runs, in GFLOP/s.
 #[inline(always)]
@@ -54,10 +55,10 @@ fn likelihoods<S: Simd>(simd: S, node: &Node<'_, S>, pixel: &Pixel, turns: usize
 /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood on a tier's columns.
 pub(super) fn rates<S: Simd>(simd: S, tier: &Tier) -> [f64; 2] {
     let (node, mut pixel) = (Node::new(simd, tier), Pixel::default());
-    pixel.load(tier, std::iter::repeat(1.0), tier.columns as f32);
+    pixel.load(simd, tier, std::iter::repeat(1.0), tier.columns as f32);
     [
         best_rate(200_000 * 12 * 2 * S::f32s::LEN, || multiply_add(simd, 200_000)),
-        best_rate(2000 * POINTS_PER_NODE * LANES * tier.columns * FLOPS_PER_TERM, || {
+        best_rate(2000 * POINTS_PER_NODE * LANES * tier.columns * flops_per_term(simd), || {
             likelihoods(simd, &node, &pixel, 2000)
         }),
     ]

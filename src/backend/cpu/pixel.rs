@@ -1,14 +1,12 @@
 //! A histogram's likelihood at the lifetimes of a node, and its expansion in the fractions.
 
-use std::f32::consts::SQRT_2;
-
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::centre::{Centred, Start, centre, damp};
 use super::fractions::{Placement, Quadratic, Ranges, Unit};
 use super::node::Node;
-use crate::lanes::{LANES, V, WEIGHTED_LN, add_weighted_ln, ln, splat};
+use crate::lanes::{LANES, Operand, V, WeightedLn, ln, part, parts, set_part, splat};
 use crate::model::Parameters;
 use crate::posterior::{Axis, LEAST_RATE, Tier};
 
@@ -71,40 +69,40 @@ impl Centre {
     }
 }
 
-/// Of one histogram, or of one in each lane.
-#[derive(Clone, Copy, Default)]
-#[repr(C, align(32))]
-pub(super) struct Column<T = f32> {
-    /// The count times [`WEIGHTED_LN`].
-    pub series: [T; 6],
-    pub count: T,
-    /// One over the rate at the centre. For pivots it is times √2, as the series wants it.
-    pub inverse: T,
+#[derive(Clone, Copy)]
+struct Column {
+    count: f32,
+    /// One over the rate at the centre.
+    inverse: f32,
 }
 
 /// The log-likelihood of `N` sets of detected fractions, less that at the centre, from pivots.
 #[inline(always)]
 pub(super) fn pivot_log_likelihood<S: Simd, const N: usize>(
-    columns: &[Column<impl SimdInto<V<S>, S> + Copy>],
+    columns: &[WeightedLn<impl Operand<S>>],
     node: &Node<'_, S>,
-    mut at: [[V<S>; 3]; N],
+    at: &[[V<S>; 3]; N],
 ) -> [V<S>; N] {
-    // Interpolated templates are never negative, so a trace of background keeps every rate positive.
-    for [_, _, background] in &mut at {
-        *background = background.max(1e-30);
-    }
     let simd = at[0][0].simd;
-    let (mut sums, mut parts) = ([splat(simd, 0.0); N], [[splat(simd, 0.0); 2]; N]);
-    for (column, (&short, &long)) in columns.iter().zip(node.shapes()) {
-        for (parts, [s, l, b]) in parts.iter_mut().zip(&at) {
-            let x = s.mul_add(short, l.mul_add(long, *b)) * column.inverse.simd_into(simd);
-            add_weighted_ln(&mut parts[..if N == 1 { 2 } else { 1 }], x, column.series);
+    let (mut out, zero) = ([splat(simd, 0.0); N], S::f32s::splat(simd, 0.0));
+    for index in 0..parts::<S>() {
+        let (mut sums, mut points) = ([[zero; 2]; N], [[zero; 3]; N]);
+        for (point, [s, l, b]) in points.iter_mut().zip(at) {
+            // Interpolated templates are never negative, so a trace of background keeps every rate positive.
+            *point = [part(s, index), part(l, index), part(b, index).max(1e-30)];
+        }
+        for (column, (short, long)) in columns.iter().zip(node.shapes()) {
+            let (short, long) = (part(short, index), part(long, index));
+            for (sums, [s, l, b]) in sums.iter_mut().zip(points) {
+                let rate = s.mul_add(short, l.mul_add(long, b));
+                column.add(simd, index, rate, &mut sums[..if N == 1 { 2 } else { 1 }]);
+            }
+        }
+        for (out, [first, second]) in out.iter_mut().zip(sums) {
+            set_part(out, index, first + second);
         }
     }
-    for (sum, [first, second]) in sums.iter_mut().zip(parts) {
-        *sum = first + second;
-    }
-    sums
+    out
 }
 
 /// A column's part in the expansion.
@@ -124,6 +122,8 @@ struct Term {
 #[derive(Default)]
 pub(super) struct Pixel {
     columns: Vec<Column>,
+    /// By column; empty unless they are pivots.
+    pivots: Vec<WeightedLn<f32>>,
     /// By column; empty for pivots, of which nothing is expected.
     expected: Vec<f32>,
     /// By column; empty if the lifetimes are fixed.
@@ -141,16 +141,24 @@ pub(super) struct Pixel {
 impl Pixel {
     /// Until it is centred, the likelihood is relative to that of pure background.
     #[inline(always)]
-    pub(super) fn load(&mut self, tier: &Tier, counts: impl Iterator<Item = f32>, photons: f32) {
-        let pivots = tier.projection.is_some();
+    pub(super) fn load<S: Simd>(
+        &mut self,
+        simd: S,
+        tier: &Tier,
+        counts: impl Iterator<Item = f32>,
+        photons: f32,
+    ) {
         self.photons = photons;
-        self.columns.resize(tier.columns, Column::default());
-        for (column, count) in self.columns.iter_mut().zip(counts) {
-            let series = WEIGHTED_LN.map(|coefficient| count * coefficient);
-            *column = Column { series, count, inverse: if pivots { SQRT_2 } else { 1.0 } };
-        }
+        self.columns.clear();
+        self.columns.extend(counts.take(tier.columns).map(|count| Column { count, inverse: 1.0 }));
+        self.pivots.clear();
         self.expected.clear();
-        self.expected.resize(if pivots { 0 } else { tier.columns }, 0.0);
+        if tier.projection.is_some() {
+            let flat = |column: &Column| WeightedLn::new(simd, column.count, 1.0, 1.0);
+            self.pivots.extend(self.columns.iter().map(flat));
+        } else {
+            self.expected.resize(tier.columns, 0.0);
+        }
     }
 
     /// Centres it on the lifetimes in one lane of `node`.
@@ -160,9 +168,13 @@ impl Pixel {
         let rate = |(short, long): (&V<S>, &V<S>)| {
             (s * short[lane % LANES] + l * long[lane % LANES] + b).max(LEAST_RATE)
         };
-        let unit = if tier.projection.is_some() { SQRT_2 } else { 1.0 };
         for (column, shapes) in self.columns.iter_mut().zip(node.shapes()) {
-            column.inverse = unit / rate(shapes);
+            column.inverse = rate(shapes).recip();
+        }
+        for ((pivot, column), shapes) in
+            self.pivots.iter_mut().zip(&self.columns).zip(node.shapes())
+        {
+            *pivot = WeightedLn::new(shapes.0.simd, column.count, rate(shapes), column.inverse);
         }
         for ((expected, shapes), width) in
             self.expected.iter_mut().zip(node.shapes()).zip(&tier.widths)
@@ -172,11 +184,11 @@ impl Pixel {
         self.terms.clear();
         if tier.table.axes.iter().any(Axis::is_free) {
             let is_dark =
-                |column: &Column| column.count != 0.0 && column.inverse > unit / DARK_RATE;
+                |column: &Column| column.count != 0.0 && column.inverse > DARK_RATE.recip();
             self.dark = self.columns.iter().any(is_dark);
             let expected = self.expected.iter().chain(std::iter::repeat(&0.0));
             self.terms.extend(self.columns.iter().zip(expected).map(|(column, expected)| {
-                let (count, inverse) = (column.count, column.inverse * unit.recip());
+                let Column { count, inverse } = *column;
                 let weight = count.max(NEGATIVE_SHARE * count) * inverse;
                 let residual = (count - expected) * inverse + weight * (1.0 - inverse);
                 Term { residual, weight: weight * inverse }
@@ -229,7 +241,7 @@ impl Pixel {
         at: &[[V<S>; 3]; N],
     ) -> [V<S>; N] {
         if node.tier.projection.is_some() {
-            return pivot_log_likelihood(&self.columns, node, *at);
+            return pivot_log_likelihood(&self.pivots, node, at);
         }
         let mut sums = [splat(at[0][0].simd, 0.0); N];
         for ((column, (&short, &long)), &expected) in

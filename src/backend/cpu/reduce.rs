@@ -194,7 +194,11 @@ type Four = [i32; 4 * BINS];
 /// Adds sixteen weights to `N` histograms, given a byte for each of them in two words. The bins are read
 /// many at a time and before any is added to: a load that follows a store has to wait for that store's address.
 #[inline(always)]
-fn scatter<const N: usize>(mass: &mut [Four; 2], bins: &[[i32; LANES]; 2], units: &[i32; LANES]) {
+fn scatter<S: Simd, const N: usize>(
+    mass: &mut [Four; 2],
+    bins: &[i32x16<S>; 2],
+    units: &i32x16<S>,
+) {
     let (bins, units) = std::hint::black_box((bins, units));
     for first in (0..LANES).step_by(4) {
         let words: [_; 4] = std::array::from_fn(|i| [bins[0][first + i], bins[1][first + i]]);
@@ -222,9 +226,10 @@ fn fill<S: Simd, const N: usize, const OF_NODES: bool>(
     // The other sums start above zero, so that they never pass through the slow, denormal numbers.
     let (mut mass, mut kurtosis) = ([[0; _]; 2], [splat(simd, 1e-30); N]);
     let normalise = sums.weight.recip();
+    // As vectors these also align the stack, where spilled registers would otherwise straddle cache lines.
+    let (mut bins, mut units) =
+        ([[i32x16::splat(simd, 0); 2]; POINTS_PER_NODE], [i32x16::splat(simd, 0); POINTS_PER_NODE]);
     for points in points {
-        let (mut bins, mut units) =
-            ([[[0; LANES]; 2]; POINTS_PER_NODE], [[0; LANES]; POINTS_PER_NODE]);
         let count = if OF_NODES { 1 } else { POINTS_PER_NODE };
         for point in 0..count {
             let (weight, square) = if OF_NODES {
@@ -240,11 +245,11 @@ fn fill<S: Simd, const N: usize, const OF_NODES: bool>(
                 words[i / 4] |= bin << (8 * (i % 4) as u32);
                 kurtosis[i] = (excess * excess).mul_add(square, kurtosis[i]);
             }
-            bins[point] = [*words[0], *words[1]];
-            units[point] = *weight.mul_add(UNITS * normalise, 0.5).to_int::<i32x16<S>>();
+            bins[point] = words;
+            units[point] = weight.mul_add(UNITS * normalise, 0.5).to_int();
         }
         for (bins, units) in bins.iter().zip(&units).take(count) {
-            scatter::<N>(&mut mass, bins, units);
+            scatter::<S, N>(&mut mass, bins, units);
         }
     }
     for (i, frame) in frames.iter().enumerate() {
