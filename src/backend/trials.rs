@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::cpu::Cpu;
 use super::gpu::{self, Gpu};
 use crate::counts::Counts;
-use crate::model::{Instrument, Model, Parameters, Prior, Response, Span, TimeBase, irf};
+use crate::model::{Instrument, Model, Parameters, Prior, Quantity, Response, Span, TimeBase, irf};
 use crate::posterior::{Backend, Batch, Detail, PixelFit, Problem, Solver};
 
 const PIXELS: usize = 24;
@@ -208,8 +208,64 @@ fn a_fixed_background_keeps_the_contract(backend: &dyn Backend) {
     }
 }
 
+/// The standard deviation of `a_short` where only the share is free, on a grid that is even in its log-odds.
+fn exact_amplitude_sd(instrument: &Instrument, truth: &Parameters, counts: &[u32]) -> f64 {
+    let signal = truth.f_short + truth.f_long;
+    let [short, long] = [(signal, 0.0), (0.0, signal)].map(|(f_short, f_long)| {
+        instrument.probabilities(&Parameters { f_short, f_long, ..*truth })
+    });
+    let [per_short, per_long] = [truth.tau_short_ns, truth.tau_long_ns]
+        .map(|tau| (tau * instrument.component(tau).seen).recip());
+    let points = Vec::from_iter((-1500..500).map(|step| {
+        let share = 1.0 / (1.0 + (-0.02 * f64::from(step)).exp());
+        let bins = instrument.select(counts).into_iter().zip(short.iter().zip(&long));
+        let log: f64 =
+            bins.map(|(count, (s, l))| count * (share * s + (1.0 - share) * l).ln()).sum();
+        let amplitudes = [share * per_short, (1.0 - share) * per_long];
+        (log + (share * (1.0 - share)).ln(), amplitudes[1] / (amplitudes[0] + amplitudes[1]))
+    }));
+    let peak = points.iter().map(|point| point.0).fold(f64::MIN, f64::max);
+    let [total, first, second] = [0, 1, 2].map(|power| {
+        points.iter().map(|(log, value)| (log - peak).exp() * value.powi(power)).sum::<f64>()
+    });
+    (second / total - (first / total).powi(2)).sqrt()
+}
+
+/// The later it starts, the more of the variance of `a_short` lies in a sliver next to `f_short = 0`.
+fn a_late_window_keeps_the_contract(backend: &dyn Backend) {
+    let time = TimeBase { bins: 128, bin_width_ns: 12.5 / 128.0, period_ns: 12.5 };
+    let (pulse, start_ns) = irf::gaussian(0.2, 1.0, time.bin_width_ns);
+    let prior = Prior::two(Span::fixed(0.2), Span::fixed(2.0), Span::fixed(0.02)).unwrap();
+    let mut dice = Dice(ChaCha8Rng::seed_from_u64(0));
+    for start in [12, 18, 24, 30] {
+        let instrument =
+            Instrument::new(time, Response::new(&pulse, 1, start_ns), start..128, &[1.0; 128]);
+        let truth = |f_short| Parameters {
+            f_short,
+            f_long: 0.98 - f_short,
+            f_background: 0.02,
+            tau_short_ns: 0.2,
+            tau_long_ns: 2.0,
+        };
+        let histograms = Vec::from_iter(
+            (0..60).map(|i| dice.histogram(&instrument, &truth(0.005 * f64::from(i)), 1000.0)),
+        );
+        let image = Problem::image(Model { instrument: instrument.clone(), prior });
+        let fits = fit(&*backend.prepare(&image).unwrap(), &instrument, &histograms);
+        let resolved =
+            Vec::from_iter(fits.iter().zip(&histograms).filter(|(fit, _)| fit.is_resolved()));
+        assert!(resolved.len() >= 30, "from bin {start}: {}", resolved.len());
+        for (fit, counts) in resolved {
+            let got = f64::from(fit.of(Quantity::AShort).sd);
+            let want = exact_amplitude_sd(&instrument, &truth(0.0), counts);
+            assert!((got / want - 1.0).abs() <= 0.1, "from bin {start}: {got} for {want}");
+        }
+    }
+}
+
 #[test]
 fn on_the_cpu() {
+    a_late_window_keeps_the_contract(&Cpu::new());
     a_fixed_background_keeps_the_contract(&Cpu::new());
     let trials = std::env::var("FLIMGRID_TRIALS").map_or(400, |trials| trials.parse().unwrap());
     random_settings_keep_the_contract(&Cpu::new(), trials);
@@ -219,6 +275,7 @@ fn on_the_cpu() {
 #[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
 fn on_the_gpu() {
     let gpu = Gpu::open(&gpu::choose(None).unwrap()).unwrap();
+    a_late_window_keeps_the_contract(&gpu);
     a_fixed_background_keeps_the_contract(&gpu);
     random_settings_keep_the_contract(&gpu, 100);
 }

@@ -10,6 +10,9 @@ pub(crate) const LEVELS: std::ops::RangeInclusive<u32> = 7..=16;
 /// Points for each pair of lifetimes.
 pub(crate) const POINTS_PER_NODE: usize = 4;
 
+/// The scale of the distribution that the fractions are mapped through, in standard deviations of the posterior.
+pub(crate) const SPREAD: f32 = 1.9;
+
 /// The lifetimes are mapped through a mesh with this many knots along the outer and the inner axis.
 pub(crate) const OUTER_KNOTS: usize = 32;
 pub(crate) const INNER_KNOTS: usize = 16;

@@ -10,6 +10,7 @@ mod pieces;
 mod plan;
 pub(crate) mod samples;
 mod scale;
+mod sliver;
 mod steps;
 mod table;
 mod uniform;

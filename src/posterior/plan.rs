@@ -8,7 +8,9 @@ use std::sync::OnceLock;
 use super::basis::{Basis, LITTLE_BACKGROUND};
 use super::lattice::LEVELS;
 use super::table::{Block, Table, Templates};
-use super::{BINS, Batch, Detail, Fits, Grouping, Method, PixelFit, Problem, Scale, Summary};
+use super::{
+    BINS, Batch, Detail, Fits, Grouping, Method, PixelFit, Problem, Scale, Summary, sliver,
+};
 use crate::counts::with_counts;
 use crate::lanes::LANES;
 use crate::model::Quantity;
@@ -85,6 +87,8 @@ pub(crate) struct Plan {
     templates: Templates,
     /// See [`LEAST_FLOOR`].
     rates_vanish: bool,
+    /// Whether a lattice must reckon with a [`sliver`].
+    slivers: bool,
     quarters: Grouping<4>,
     pivots: [OnceLock<Option<Tier>>; Class::COUNT - 1],
     all_bins: OnceLock<Tier>,
@@ -117,6 +121,8 @@ impl Plan {
                 .collect(),
             quantities,
             log_volume: problem.model.prior.volume().ln() as f32,
+            slivers: problem.method == Method::Adaptive
+                && sliver::is_possible(&templates, &problem.model.prior),
             templates,
             rates_vanish,
             problem: problem.clone(),
@@ -217,9 +223,15 @@ impl Plan {
         })
     }
 
-    /// With fixed lifetimes `tau_mean` is linear in `a_short`, and its posterior a mirror image of that one's.
-    /// They are the last two of a pixel's marginals.
-    pub(crate) fn complete(&self, fit: &mut PixelFit, marginals: &mut [f32]) {
+    /// Adds what the kernels leave out of a fit on the lattice of this level.
+    pub(crate) fn complete(&self, level: u32, fit: &mut PixelFit, marginals: &mut [f32]) {
+        if self.slivers {
+            let missed = sliver::error(&self.templates, fit, f64::from(1 << level));
+            let error = &mut fit.summaries[Quantity::AShort.slot()].error;
+            *error = if missed > *error { missed } else { *error };
+        }
+        // With fixed lifetimes `tau_mean` is linear in `a_short`, and its posterior a mirror image of that
+        // one's. They are the last two of a pixel's marginals.
         if self.scales.len() == self.quantities.len() {
             return;
         }

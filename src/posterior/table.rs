@@ -130,11 +130,22 @@ impl Templates {
 
     /// A component's detected share, relative to the background's.
     pub(crate) fn detected(&self, component: usize, log_tau: f64) -> f64 {
-        let (rows, t) = self.around(component, log_tau);
-        rows.iter().zip(lagrange(t)).map(|(row, weight)| weight * row[0]).sum::<f64>().exp()
+        self.scalar(component, log_tau, 0).exp()
     }
 
-    /// The same with each column a weighted sum of some bins.
+    /// A short photon's amplitude over a long one's.
+    pub(crate) fn amplitude_ratio(&self, tau_ns: [f64; 2]) -> f64 {
+        let [short, long] =
+            [0, 1].map(|component| self.scalar(component, tau_ns[component].ln(), 1));
+        (long - short).exp()
+    }
+
+    fn scalar(&self, component: usize, log_tau: f64, column: usize) -> f64 {
+        let (rows, t) = self.around(component, log_tau);
+        rows.iter().zip(lagrange(t)).map(|(row, weight)| weight * row[column]).sum()
+    }
+
+    /// The templates with each column a weighted sum of some bins.
     pub(crate) fn grouped(mut self, groups: &[std::ops::Range<usize>], weights: &[f64]) -> Self {
         for row in &mut self.rows {
             let bins = row.split_off(SCALAR_COLUMNS);

@@ -10,9 +10,7 @@ use fearless_simd::prelude::*;
 
 use crate::lanes::{V, recip, rsqrt, splat};
 use crate::model::Model;
-
-/// The scale of the grid's distribution, in standard deviations of the posterior.
-const SPREAD: f32 = 1.9;
+use crate::posterior::lattice::SPREAD;
 
 /// What the kernels need of the prior.
 #[derive(Clone, Copy)]

@@ -127,7 +127,7 @@ pub(super) fn fit_class<S: Simd>(
                     ((plan, &solver.ranges, &node), (&group.counts[..], &centred));
                 abreast::fit(simd, fixtures, pivots, &mut work, positions, &mut fits.pixels);
                 for &position in positions {
-                    plan.complete(&mut fits.pixels[position], &mut []);
+                    plan.complete(level, &mut fits.pixels[position], &mut []);
                     waiting.extend(
                         plan.next_level(level, &fits.pixels[position]).map(|next| (position, next)),
                     );
@@ -293,7 +293,7 @@ fn summarise<S: Simd>(
         {
             *out = marginal.mass;
         }
-        plan.complete(fit, marginals);
+        plan.complete(level, fit, marginals);
         member.level = plan.next_level(level, fit);
     }
 }

@@ -322,7 +322,7 @@ impl Group<'_> {
                 for (joint, &units) in joints.iter_mut().zip(&units[entry * joint_bytes / 4..]) {
                     *joint = units as f32 / JOINT_UNITS;
                 }
-                self.plan.complete(fit, marginals);
+                self.plan.complete(level, fit, marginals);
                 if let Some(next) = self.plan.next_level(level, fit) {
                     due.entry(next).or_default().push(pixel);
                 }
