@@ -11,8 +11,8 @@ use crate::model::{Component, Model, Parameters, Span, log_likelihood};
 use crate::posterior::samples::{Sample, summarise};
 use crate::posterior::{Backend, Batch, Fits, Method, Problem, Solver};
 
-/// A cell whose integrand is this far below the largest seen is not worth bisecting.
-const NEGLIGIBLE: f64 = 18.0;
+/// A point whose log-weight is this far below the largest cannot move a variance that `f32` can hold.
+const NEGLIGIBLE: f64 = 32.0;
 
 pub(crate) struct Reference;
 
@@ -48,7 +48,7 @@ impl Integral {
             );
         }
         let top = points.iter().map(|point| point.weight).fold(-1e300, f64::max);
-        points.retain(|point| point.weight > top - NEGLIGIBLE - 6.0);
+        points.retain(|point| point.weight > top - NEGLIGIBLE);
         let log_value = top
             + points.iter().map(|point| (point.weight - top).exp()).sum::<f64>().max(1e-300).ln();
         Self { log_value, points }
@@ -116,10 +116,12 @@ fn adaptive(model: &Model, counts: &[f64], cells: usize) -> Integral {
             integrate(prior.f_background, cells, std::convert::identity, |f_background| {
                 let most = if prior.has_short() { 1.0 - f_background } else { 0.0 };
                 let range = open(0.0, most, prior.has_short());
-                // The short component's share of the photons, and about its share of the amplitude.
+                // The short component's share of the photons, and of the amplitude.
                 let shares = |f_short: f64| {
-                    let [short, long] =
-                        [f_short / tau_short_ns, (range.high - f_short) / tau_long_ns];
+                    let [short, long] = [
+                        f_short * tau_long_ns * long.seen,
+                        (range.high - f_short) * tau_short_ns * short.seen,
+                    ];
                     f_short / range.high + short / (short + long)
                 };
                 integrate(range, cells, shares, |f_short| {

@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::cpu::Cpu;
 use super::gpu::{self, Gpu};
+use super::reference::Reference;
 use crate::counts::Counts;
 use crate::model::{Instrument, Model, Parameters, Prior, Quantity, Response, Span, TimeBase, irf};
 use crate::posterior::{Backend, Batch, Detail, PixelFit, Problem, Solver};
@@ -232,12 +233,12 @@ fn exact_amplitude_sd(instrument: &Instrument, truth: &Parameters, counts: &[u32
 }
 
 /// The later it starts, the more of the variance of `a_short` lies in a sliver next to `f_short = 0`.
-fn a_late_window_keeps_the_contract(backend: &dyn Backend) {
+fn a_late_window_keeps_the_contract(backend: &dyn Backend, starts: &[usize]) {
     let time = TimeBase { bins: 128, bin_width_ns: 12.5 / 128.0, period_ns: 12.5 };
     let (pulse, start_ns) = irf::gaussian(0.2, 1.0, time.bin_width_ns);
     let prior = Prior::two(Span::fixed(0.2), Span::fixed(2.0), Span::fixed(0.02)).unwrap();
     let mut dice = Dice(ChaCha8Rng::seed_from_u64(0));
-    for start in [12, 18, 24, 30] {
+    for &start in starts {
         let instrument =
             Instrument::new(time, Response::new(&pulse, 1, start_ns), start..128, &[1.0; 128]);
         let truth = |f_short| Parameters {
@@ -265,7 +266,7 @@ fn a_late_window_keeps_the_contract(backend: &dyn Backend) {
 
 #[test]
 fn on_the_cpu() {
-    a_late_window_keeps_the_contract(&Cpu::new());
+    a_late_window_keeps_the_contract(&Cpu::new(), &[12, 18, 24, 30]);
     a_fixed_background_keeps_the_contract(&Cpu::new());
     let trials = std::env::var("FLIMGRID_TRIALS").map_or(400, |trials| trials.parse().unwrap());
     random_settings_keep_the_contract(&Cpu::new(), trials);
@@ -275,7 +276,12 @@ fn on_the_cpu() {
 #[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
 fn on_the_gpu() {
     let gpu = Gpu::open(&gpu::choose(None).unwrap()).unwrap();
-    a_late_window_keeps_the_contract(&gpu);
+    a_late_window_keeps_the_contract(&gpu, &[12, 18, 24, 30]);
     a_fixed_background_keeps_the_contract(&gpu);
     random_settings_keep_the_contract(&gpu, 100);
+}
+
+#[test]
+fn on_the_reference() {
+    a_late_window_keeps_the_contract(&Reference, &[30]);
 }
