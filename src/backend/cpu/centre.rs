@@ -3,8 +3,9 @@
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::fractions::{Line, Placement, Quadratic, Ranges, Unit};
+use super::fractions::{Line, Placement, Quadratic, Ranges};
 use super::node::Node;
+use super::unit::Unit;
 use crate::lanes::{V, recip, splat};
 use crate::posterior::LEAST_RATE;
 

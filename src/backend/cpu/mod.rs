@@ -14,6 +14,7 @@ mod points;
 mod project;
 mod reduce;
 mod rows;
+mod unit;
 
 use std::sync::{Arc, OnceLock};
 

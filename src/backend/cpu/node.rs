@@ -6,7 +6,7 @@ use fearless_simd::i32x16;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::fractions::Unit;
+use super::unit::Unit;
 use crate::lanes::{
     LANES, V, exp, is_avx512, parts, pick, recip, set_part, splat, transpose_square,
 };

@@ -4,8 +4,9 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use super::centre::{Centred, Start, centre, damp};
-use super::fractions::{Placement, Quadratic, Ranges, Unit};
+use super::fractions::{Placement, Quadratic, Ranges};
 use super::node::Node;
+use super::unit::Unit;
 use crate::lanes::{LANES, Operand, V, WeightedLn, ln, part, parts, set_part, splat};
 use crate::model::Parameters;
 use crate::posterior::{Axis, LEAST_RATE, Tier};
