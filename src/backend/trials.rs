@@ -10,7 +10,7 @@ use super::gpu::{self, Gpu};
 use super::reference::Reference;
 use crate::counts::Counts;
 use crate::model::{Instrument, Model, Parameters, Prior, Quantity, Response, Span, TimeBase, irf};
-use crate::posterior::{Backend, Batch, Detail, PixelFit, Problem, Solver};
+use crate::posterior::{Backend, Batch, Detail, Method, PixelFit, Problem, Solver};
 
 const PIXELS: usize = 24;
 
@@ -126,12 +126,21 @@ fn fit(solver: &dyn Solver, instrument: &Instrument, histograms: &[Vec<u32>]) ->
 }
 
 /// Each histogram's error as a share of the tolerance, or `None` if it is flagged.
-fn judge(backend: &dyn Backend, model: Model, histograms: &[Vec<u32>]) -> Vec<Option<f32>> {
+fn judge(
+    backend: &dyn Backend,
+    method: Method,
+    model: Model,
+    histograms: &[Vec<u32>],
+) -> Vec<Option<f32>> {
     let image = Problem::image(model);
     let instrument = &image.model.instrument;
     let [fine, finest] = [Detail::Summaries, Detail::Joint]
         .map(|detail| Cpu::new().solver(&Problem { histograms: 1, detail, ..image.clone() }));
-    let fits = fit(&*backend.prepare(&image).unwrap(), instrument, histograms);
+    let fits = fit(
+        &*backend.prepare(&Problem { method, ..image.clone() }).unwrap(),
+        instrument,
+        histograms,
+    );
     let error = |(got, counts): (&PixelFit, &[Vec<u32>])| {
         let against = |solver: &dyn Solver| got.distance(&fit(solver, instrument, counts)[0]);
         let error = got.is_resolved().then(|| against(&*fine))?;
@@ -142,7 +151,7 @@ fn judge(backend: &dyn Backend, model: Model, histograms: &[Vec<u32>]) -> Vec<Op
 }
 
 /// One trial in three has a wrong model.
-fn trial(backend: &dyn Backend, seed: u64) -> Vec<Option<f32>> {
+fn trial(backend: &dyn Backend, method: Method, seed: u64) -> Vec<Option<f32>> {
     let (mut dice, strays) = (Dice(ChaCha8Rng::seed_from_u64(seed)), seed % 3 == 2);
     let (instrument, prior, photons) = (dice.instrument(), dice.prior(), dice.ratio(5.0, 2e5));
     let histogram = |_| {
@@ -150,7 +159,7 @@ fn trial(backend: &dyn Backend, seed: u64) -> Vec<Option<f32>> {
         dice.histogram(&instrument, &truth, photons)
     };
     let histograms = Vec::from_iter((0..PIXELS).map(histogram));
-    let errors = judge(backend, Model { instrument, prior }, &histograms);
+    let errors = judge(backend, method, Model { instrument, prior }, &histograms);
     for error in errors.iter().flatten().filter(|&&error| error > 1.0) {
         println!("seed {seed}: {error:.2} at {photons:.0} photons; {prior:?}");
     }
@@ -158,9 +167,9 @@ fn trial(backend: &dyn Backend, seed: u64) -> Vec<Option<f32>> {
 }
 
 /// The error estimate is not a bound, so one pixel in 10,000 may miss. With the usual number of trials, that is none.
-fn random_settings_keep_the_contract(backend: &dyn Backend, trials: u64) {
+fn random_settings_keep_the_contract(backend: &dyn Backend, method: Method, trials: u64) {
     let pixels: Vec<_> =
-        (0..trials).into_par_iter().flat_map(|seed| trial(backend, seed)).collect();
+        (0..trials).into_par_iter().flat_map(|seed| trial(backend, method.clone(), seed)).collect();
     let mut errors = Vec::from_iter(pixels.iter().copied().flatten());
     errors.sort_by(f32::total_cmp);
     let (flagged, misses) =
@@ -201,7 +210,7 @@ fn a_fixed_background_keeps_the_contract(backend: &dyn Backend) {
                 dice.histogram(&instrument, &truth, photons)
             },
         );
-        let errors = judge(backend, Model { instrument, prior }, &histograms);
+        let errors = judge(backend, Method::Adaptive, Model { instrument, prior }, &histograms);
         assert!(
             errors.iter().all(|error| error.is_some_and(|error| error <= 1.0)),
             "{prior:?}: {errors:?}"
@@ -233,7 +242,7 @@ fn exact_amplitude_sd(instrument: &Instrument, truth: &Parameters, counts: &[u32
 }
 
 /// The later it starts, the more of the variance of `a_short` lies in a sliver next to `f_short = 0`.
-fn a_late_window_keeps_the_contract(backend: &dyn Backend, starts: &[usize]) {
+fn a_late_window_keeps_the_contract(backend: &dyn Backend, method: Method, starts: &[usize]) {
     let time = TimeBase { bins: 128, bin_width_ns: 12.5 / 128.0, period_ns: 12.5 };
     let (pulse, start_ns) = irf::gaussian(0.2, 1.0, time.bin_width_ns);
     let prior = Prior::two(Span::fixed(0.2), Span::fixed(2.0), Span::fixed(0.02)).unwrap();
@@ -251,7 +260,8 @@ fn a_late_window_keeps_the_contract(backend: &dyn Backend, starts: &[usize]) {
         let histograms = Vec::from_iter(
             (0..60).map(|i| dice.histogram(&instrument, &truth(0.005 * f64::from(i)), 1000.0)),
         );
-        let image = Problem::image(Model { instrument: instrument.clone(), prior });
+        let model = Model { instrument: instrument.clone(), prior };
+        let image = Problem { method: method.clone(), ..Problem::image(model) };
         let fits = fit(&*backend.prepare(&image).unwrap(), &instrument, &histograms);
         let resolved =
             Vec::from_iter(fits.iter().zip(&histograms).filter(|(fit, _)| fit.is_resolved()));
@@ -264,24 +274,33 @@ fn a_late_window_keeps_the_contract(backend: &dyn Backend, starts: &[usize]) {
     }
 }
 
+fn trials(usual: u64) -> u64 {
+    std::env::var("FLIMGRID_TRIALS").map_or(usual, |trials| trials.parse().unwrap())
+}
+
 #[test]
 fn on_the_cpu() {
-    a_late_window_keeps_the_contract(&Cpu::new(), &[12, 18, 24, 30]);
+    a_late_window_keeps_the_contract(&Cpu::new(), Method::Adaptive, &[12, 18, 24, 30]);
     a_fixed_background_keeps_the_contract(&Cpu::new());
-    let trials = std::env::var("FLIMGRID_TRIALS").map_or(400, |trials| trials.parse().unwrap());
-    random_settings_keep_the_contract(&Cpu::new(), trials);
+    random_settings_keep_the_contract(&Cpu::new(), Method::Adaptive, trials(400));
 }
 
 #[test]
 #[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
 fn on_the_gpu() {
     let gpu = Gpu::open(&gpu::choose(None).unwrap()).unwrap();
-    a_late_window_keeps_the_contract(&gpu, &[12, 18, 24, 30]);
+    a_late_window_keeps_the_contract(&gpu, Method::Adaptive, &[12, 18, 24, 30]);
     a_fixed_background_keeps_the_contract(&gpu);
-    random_settings_keep_the_contract(&gpu, 100);
+    random_settings_keep_the_contract(&gpu, Method::Adaptive, 100);
 }
 
 #[test]
 fn on_the_reference() {
-    a_late_window_keeps_the_contract(&Reference, &[30]);
+    a_late_window_keeps_the_contract(&Reference, Method::Adaptive, &[30]);
+}
+
+#[test]
+fn by_mcmc() {
+    a_late_window_keeps_the_contract(&Cpu::new(), Method::Mcmc { seed: 0 }, &[12, 18, 24, 30]);
+    random_settings_keep_the_contract(&Cpu::new(), Method::Mcmc { seed: 0 }, trials(6));
 }

@@ -24,6 +24,19 @@ pub(crate) fn diagnose(draws: &[f64], chains: usize) -> [f64; 2] {
     [(total / within).sqrt(), (total / error).min(draws.len() as f64)]
 }
 
+/// The relative standard error of the variance of `draws`, and the effective sample size behind it.
+/// Chains that agree on the mean can leave it large, if a rare and far arm holds much of the variance.
+pub(crate) fn diagnose_variance(draws: &[f64], chains: usize) -> [f64; 2] {
+    let count = draws.len() as f64;
+    let mean = draws.iter().sum::<f64>() / count;
+    let squares: Vec<f64> = draws.iter().map(|draw| (draw - mean).powi(2)).collect();
+    let variance = squares.iter().sum::<f64>() / count;
+    let spread =
+        squares.iter().map(|square| (square / variance - 1.0).powi(2)).sum::<f64>() / count;
+    let [_, effective] = diagnose(&squares, chains);
+    [(spread / effective).sqrt(), effective]
+}
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng};
@@ -51,5 +64,19 @@ mod tests {
         assert!((effective / (256_000.0 / 9.0) - 1.0).abs() < 0.25, "{effective}");
         let [r_hat, effective] = diagnose(&autoregressive(0.8, 2.0), 256);
         assert!(r_hat > 1.3 && effective < 1000.0, "{r_hat} {effective}");
+    }
+
+    #[test]
+    fn a_rare_far_draw_puts_the_variance_in_doubt_and_not_the_mean() {
+        let mut draws = autoregressive(0.0, 0.0);
+        // A uniform distribution has a kurtosis of 1.8.
+        let [error, _] = diagnose_variance(&draws, 256);
+        assert!((error / (0.8 / 256_000.0_f64).sqrt() - 1.0).abs() < 0.15, "{error}");
+        // This one holds half of the variance.
+        draws[1000] = (256_000.0_f64 / 3.0).sqrt();
+        let ([r_hat, effective], [error, _]) =
+            (diagnose(&draws, 256), diagnose_variance(&draws, 256));
+        assert!(r_hat < 1.02 && effective > 100_000.0, "{r_hat} {effective}");
+        assert!((error - 0.5).abs() < 0.05, "{error}");
     }
 }

@@ -10,7 +10,7 @@ mod pieces;
 mod plan;
 pub(crate) mod samples;
 mod scale;
-mod sliver;
+pub(crate) mod sliver;
 mod steps;
 mod table;
 mod uniform;

@@ -7,10 +7,9 @@ use std::sync::OnceLock;
 
 use super::basis::{Basis, LITTLE_BACKGROUND};
 use super::lattice::LEVELS;
+use super::sliver::{self, Cover};
 use super::table::{Block, Table, Templates};
-use super::{
-    BINS, Batch, Detail, Fits, Grouping, Method, PixelFit, Problem, Scale, Summary, sliver,
-};
+use super::{BINS, Batch, Detail, Fits, Grouping, Method, PixelFit, Problem, Scale, Summary};
 use crate::counts::with_counts;
 use crate::lanes::LANES;
 use crate::model::Quantity;
@@ -87,7 +86,7 @@ pub(crate) struct Plan {
     templates: Templates,
     /// See [`LEAST_FLOOR`].
     rates_vanish: bool,
-    /// Whether a lattice must reckon with a [`sliver`].
+    /// Whether a fit must reckon with a [`sliver`].
     slivers: bool,
     quarters: Grouping<4>,
     pivots: [OnceLock<Option<Tier>>; Class::COUNT - 1],
@@ -121,7 +120,7 @@ impl Plan {
                 .collect(),
             quantities,
             log_volume: problem.model.prior.volume().ln() as f32,
-            slivers: problem.method == Method::Adaptive
+            slivers: !matches!(problem.method, Method::Uniform(_))
                 && sliver::is_possible(&templates, &problem.model.prior),
             templates,
             rates_vanish,
@@ -223,13 +222,18 @@ impl Plan {
         })
     }
 
-    /// Adds what the kernels leave out of a fit on the lattice of this level.
-    pub(crate) fn complete(&self, level: u32, fit: &mut PixelFit, marginals: &mut [f32]) {
+    /// Adds the variance that a [`sliver`] may hide to the error estimate.
+    pub(crate) fn doubt_sliver(&self, cover: Cover, fit: &mut PixelFit) {
         if self.slivers {
-            let missed = sliver::error(&self.templates, fit, f64::from(1 << level));
+            let missed = sliver::error(&self.templates, fit, cover);
             let error = &mut fit.summaries[Quantity::AShort.slot()].error;
             *error = if missed > *error { missed } else { *error };
         }
+    }
+
+    /// Adds what the kernels leave out of a fit on the lattice of this level.
+    pub(crate) fn complete(&self, level: u32, fit: &mut PixelFit, marginals: &mut [f32]) {
+        self.doubt_sliver(Cover::Lattice(f64::from(1 << level)), fit);
         // With fixed lifetimes `tau_mean` is linear in `a_short`, and its posterior a mirror image of that
         // one's. They are the last two of a pixel's marginals.
         if self.scales.len() == self.quantities.len() {

@@ -13,8 +13,9 @@ use super::pixel::Pixel;
 use crate::counts::{Counts, with_counts};
 use crate::lanes::{LANES, V, splat};
 use crate::model::{Prior, SLOTS, Span};
-use crate::posterior::convergence::diagnose;
+use crate::posterior::convergence::{diagnose, diagnose_variance};
 use crate::posterior::samples::{Sample, summarise};
+use crate::posterior::sliver::Cover;
 use crate::posterior::{Fits, Plan};
 
 const CHAINS: usize = 256;
@@ -30,6 +31,10 @@ const MAX_THINNING: usize = 128;
 /// standard deviation.
 const R_HAT: [f64; 2] = [1.02, 1.05];
 const EFFECTIVE_DRAWS: [f64; 2] = [20_000.0, 4000.0];
+
+/// The relative standard error that a variance may have: a quarter of what the accuracy contract allows.
+/// The chains run on for it only while thinning can add independent draws.
+const VARIANCE_ERROR: f64 = 0.05;
 
 /// `f_short`, `f_background`, `τ_short`, `τ_long`, and the log-likelihood and quantities there.
 #[derive(Clone, Copy, Default)]
@@ -207,23 +212,27 @@ pub(super) fn sample<S: Simd>(
         population.draw(KEPT_SWEEPS - samples.len() / CHAINS, thinning, &mut samples);
         let draws =
             |slot: usize| samples.iter().map(|sample| sample.values[slot]).collect::<Vec<_>>();
-        let diagnostics: Vec<_> =
-            plan.quantities.iter().map(|q| diagnose(&draws(q.slot()), CHAINS)).collect();
-        let converged =
-            |&[r_hat, draws]: &[f64; 2]| r_hat <= R_HAT[0] && draws >= EFFECTIVE_DRAWS[0];
+        let both = |draws: Vec<f64>| (diagnose(&draws, CHAINS), diagnose_variance(&draws, CHAINS));
+        let diagnostics: Vec<_> = plan.quantities.iter().map(|q| both(draws(q.slot()))).collect();
+        let converged = |&([r_hat, draws], [error, squares]): &([f64; 2], [f64; 2])| {
+            let settled = error <= VARIANCE_ERROR || squares >= EFFECTIVE_DRAWS[0];
+            r_hat <= R_HAT[0] && draws >= EFFECTIVE_DRAWS[0] && settled
+        };
         if thinning == MAX_THINNING || (thinning > 1 && diagnostics.iter().all(converged)) {
             break diagnostics;
         }
         thinning *= 2;
     };
-    let fewest = diagnostics.iter().map(|[_, draws]| *draws).fold(f64::MAX, f64::min);
+    let fewest = diagnostics.iter().map(|([_, draws], _)| *draws).fold(f64::MAX, f64::min);
     // Random draws make a rougher marginal than as many points of a lattice.
     summarise(&plan.problem, &samples, fewest / 20.0, fits, position);
     let fit = &mut fits.pixels[position];
     fit.evaluations += population.evaluations;
-    for (quantity, [r_hat, draws]) in plan.quantities.iter().zip(diagnostics) {
-        let sound = annealed && r_hat <= R_HAT[1] && draws >= EFFECTIVE_DRAWS[1];
+    for (quantity, ([r_hat, draws], [error, _])) in plan.quantities.iter().zip(diagnostics) {
+        let mixed = annealed && r_hat <= R_HAT[1] && draws >= EFFECTIVE_DRAWS[1];
+        let sound = mixed && error <= VARIANCE_ERROR;
         fit.summaries[quantity.slot()].error = if sound { 0.0 } else { 2.0 };
         fit.convergence[quantity.slot()] = [r_hat as f32, draws as f32];
     }
+    plan.doubt_sliver(Cover::IndependentDraws(fewest), fit);
 }
