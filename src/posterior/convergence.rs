@@ -1,10 +1,39 @@
 //! Whether Markov chains agree, and how many independent draws they are worth.
 
-/// Split R-hat and the effective sample size of `draws`, which holds one sweep of `chains` after another.
+/// What the chains say of one quantity.
+pub(crate) struct Diagnosis {
+    pub values: Mixing,
+    /// Of the squared distances from the mean.
+    pub squares: Mixing,
+}
+
+impl Diagnosis {
+    /// `draws` holds one sweep of `chains` after another.
+    pub(crate) fn of(draws: &[f64], chains: usize) -> Self {
+        let values = diagnose(draws, chains);
+        let squares: Vec<f64> = draws.iter().map(|draw| (draw - values.mean).powi(2)).collect();
+        Self { values, squares: diagnose(&squares, chains) }
+    }
+
+    /// The relative standard error of the variance. Chains that agree on the mean can leave it large,
+    /// if a rare and far arm holds much of the variance.
+    pub(crate) fn variance_error(&self) -> f64 {
+        (self.squares.variance / self.squares.effective).sqrt() / self.squares.mean
+    }
+}
+
+pub(crate) struct Mixing {
+    pub r_hat: f64,
+    pub effective: f64,
+    mean: f64,
+    variance: f64,
+}
+
+/// Split R-hat and the effective sample size.
 ///
 /// With this many chains the variance between their means measures the error of the grand mean
 /// directly, and no autocorrelation has to be estimated.
-pub(crate) fn diagnose(draws: &[f64], chains: usize) -> [f64; 2] {
+fn diagnose(draws: &[f64], chains: usize) -> Mixing {
     let length = draws.len() / chains / 2;
     let grand = draws.iter().sum::<f64>() / draws.len() as f64;
     let (mut means, mut total) = (vec![0.0; 2 * chains], 0.0);
@@ -21,20 +50,8 @@ pub(crate) fn diagnose(draws: &[f64], chains: usize) -> [f64; 2] {
     let (first, second) = means.split_at(chains);
     let whole = first.iter().zip(second).map(|(a, b)| ((a + b) / 2.0).powi(2));
     let error = whole.sum::<f64>() / (chains * (chains - 1)) as f64;
-    [(total / within).sqrt(), (total / error).min(draws.len() as f64)]
-}
-
-/// The relative standard error of the variance of `draws`, and the effective sample size behind it.
-/// Chains that agree on the mean can leave it large, if a rare and far arm holds much of the variance.
-pub(crate) fn diagnose_variance(draws: &[f64], chains: usize) -> [f64; 2] {
-    let count = draws.len() as f64;
-    let mean = draws.iter().sum::<f64>() / count;
-    let squares: Vec<f64> = draws.iter().map(|draw| (draw - mean).powi(2)).collect();
-    let variance = squares.iter().sum::<f64>() / count;
-    let spread =
-        squares.iter().map(|square| (square / variance - 1.0).powi(2)).sum::<f64>() / count;
-    let [_, effective] = diagnose(&squares, chains);
-    [(spread / effective).sqrt(), effective]
+    let (r_hat, effective) = ((total / within).sqrt(), (total / error).min(draws.len() as f64));
+    Mixing { r_hat, effective, mean: grand, variance: total }
 }
 
 #[cfg(test)]
@@ -59,10 +76,10 @@ mod tests {
 
     #[test]
     fn counts_correlated_draws_and_sees_split_chains() {
-        let [r_hat, effective] = diagnose(&autoregressive(0.8, 0.0), 256);
+        let Mixing { r_hat, effective, .. } = diagnose(&autoregressive(0.8, 0.0), 256);
         assert!(r_hat < 1.02, "{r_hat}");
         assert!((effective / (256_000.0 / 9.0) - 1.0).abs() < 0.25, "{effective}");
-        let [r_hat, effective] = diagnose(&autoregressive(0.8, 2.0), 256);
+        let Mixing { r_hat, effective, .. } = diagnose(&autoregressive(0.8, 2.0), 256);
         assert!(r_hat > 1.3 && effective < 1000.0, "{r_hat} {effective}");
     }
 
@@ -70,12 +87,13 @@ mod tests {
     fn a_rare_far_draw_puts_the_variance_in_doubt_and_not_the_mean() {
         let mut draws = autoregressive(0.0, 0.0);
         // A uniform distribution has a kurtosis of 1.8.
-        let [error, _] = diagnose_variance(&draws, 256);
+        let error = Diagnosis::of(&draws, 256).variance_error();
         assert!((error / (0.8 / 256_000.0_f64).sqrt() - 1.0).abs() < 0.15, "{error}");
         // This one holds half of the variance.
         draws[1000] = (256_000.0_f64 / 3.0).sqrt();
-        let ([r_hat, effective], [error, _]) =
-            (diagnose(&draws, 256), diagnose_variance(&draws, 256));
+        let diagnosis = Diagnosis::of(&draws, 256);
+        let (error, Mixing { r_hat, effective, .. }) =
+            (diagnosis.variance_error(), diagnosis.values);
         assert!(r_hat < 1.02 && effective > 100_000.0, "{r_hat} {effective}");
         assert!((error - 0.5).abs() < 0.05, "{error}");
     }

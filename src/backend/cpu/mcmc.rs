@@ -13,7 +13,7 @@ use super::pixel::Pixel;
 use crate::counts::{Counts, with_counts};
 use crate::lanes::{LANES, V, splat};
 use crate::model::{Prior, SLOTS, Span};
-use crate::posterior::convergence::{diagnose, diagnose_variance};
+use crate::posterior::convergence::{Diagnosis, Mixing};
 use crate::posterior::samples::{Sample, summarise};
 use crate::posterior::sliver::Cover;
 use crate::posterior::{Fits, Plan};
@@ -179,6 +179,13 @@ pub(super) fn stream(counts: &Counts, histogram: usize, bins: usize) -> u64 {
     twox_hash::XxHash3_128::oneshot(&bytes) as u64
 }
 
+fn has_converged(diagnosis: &Diagnosis) -> bool {
+    let Diagnosis { values, squares } = diagnosis;
+    let settled =
+        diagnosis.variance_error() <= VARIANCE_ERROR || squares.effective >= EFFECTIVE_DRAWS[0];
+    values.r_hat <= R_HAT[0] && values.effective >= EFFECTIVE_DRAWS[0] && settled
+}
+
 /// Fills in pixel `position` of `fits`.
 pub(super) fn sample<S: Simd>(
     simd: S,
@@ -203,36 +210,33 @@ pub(super) fn sample<S: Simd>(
     population.chains = chains;
     let annealed = population.anneal();
 
-    let mut samples = Vec::new();
-    let mut thinning = 1;
-    let diagnostics = loop {
+    let (mut samples, mut thinning) = (Vec::new(), 1);
+    population.draw(KEPT_SWEEPS, thinning, &mut samples);
+    let diagnoses = loop {
         // The first third of what has been drawn so far is given up as warm-up.
         let sweeps = samples.chunks(CHAINS).skip(KEPT_SWEEPS / 3).step_by(2);
         samples = sweeps.flatten().copied().collect();
+        thinning *= 2;
         population.draw(KEPT_SWEEPS - samples.len() / CHAINS, thinning, &mut samples);
         let draws =
             |slot: usize| samples.iter().map(|sample| sample.values[slot]).collect::<Vec<_>>();
-        let both = |draws: Vec<f64>| (diagnose(&draws, CHAINS), diagnose_variance(&draws, CHAINS));
-        let diagnostics: Vec<_> = plan.quantities.iter().map(|q| both(draws(q.slot()))).collect();
-        let converged = |&([r_hat, draws], [error, squares]): &([f64; 2], [f64; 2])| {
-            let settled = error <= VARIANCE_ERROR || squares >= EFFECTIVE_DRAWS[0];
-            r_hat <= R_HAT[0] && draws >= EFFECTIVE_DRAWS[0] && settled
-        };
-        if thinning == MAX_THINNING || (thinning > 1 && diagnostics.iter().all(converged)) {
-            break diagnostics;
+        let diagnoses: Vec<_> =
+            plan.quantities.iter().map(|q| Diagnosis::of(&draws(q.slot()), CHAINS)).collect();
+        if thinning == MAX_THINNING || diagnoses.iter().all(has_converged) {
+            break diagnoses;
         }
-        thinning *= 2;
     };
-    let fewest = diagnostics.iter().map(|([_, draws], _)| *draws).fold(f64::MAX, f64::min);
+    let fewest = diagnoses.iter().map(|one| one.values.effective).fold(f64::MAX, f64::min);
     // Random draws make a rougher marginal than as many points of a lattice.
     summarise(&plan.problem, &samples, fewest / 20.0, fits, position);
     let fit = &mut fits.pixels[position];
     fit.evaluations += population.evaluations;
-    for (quantity, ([r_hat, draws], [error, _])) in plan.quantities.iter().zip(diagnostics) {
-        let mixed = annealed && r_hat <= R_HAT[1] && draws >= EFFECTIVE_DRAWS[1];
-        let sound = mixed && error <= VARIANCE_ERROR;
+    for (quantity, diagnosis) in plan.quantities.iter().zip(diagnoses) {
+        let Mixing { r_hat, effective, .. } = diagnosis.values;
+        let mixed = annealed && r_hat <= R_HAT[1] && effective >= EFFECTIVE_DRAWS[1];
+        let sound = mixed && diagnosis.variance_error() <= VARIANCE_ERROR;
         fit.summaries[quantity.slot()].error = if sound { 0.0 } else { 2.0 };
-        fit.convergence[quantity.slot()] = [r_hat as f32, draws as f32];
+        fit.convergence[quantity.slot()] = [r_hat as f32, effective as f32];
     }
     plan.doubt_sliver(Cover::IndependentDraws(fewest), fit);
 }
