@@ -11,26 +11,33 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
-mod analysis;
 mod backend;
+mod calibration;
 mod cli;
 mod counts;
 mod error;
+mod fit;
 mod io;
 mod lanes;
 mod model;
+mod notes;
 mod posterior;
 #[cfg(feature = "python")]
 mod python;
 mod report;
+mod settings;
 #[cfg(test)]
 mod testing;
+mod tools;
 
 use std::path::Path;
 
-pub use analysis::outcome::Outcome;
-pub use analysis::settings::Settings;
 pub use error::{Error, Result};
+pub use fit::outcome::Outcome;
+pub use settings::Settings;
+
+/// Hears how many histograms of how many are done, from any thread, and stops the work by failing.
+type Progress<'a> = &'a (dyn Fn(usize, usize) -> Result<()> + Sync);
 
 /// Fits every histogram of `input` and writes the result to `output`, as `flimgrid fit` does.
 ///
@@ -41,13 +48,13 @@ pub fn fit(
     output: impl AsRef<Path>,
     settings: &Settings,
 ) -> Result<Outcome> {
-    use analysis::input::{Arrays, Input};
-    use analysis::job::{Job, claim_output};
+    use calibration::input::{Arrays, Input};
+    use fit::job::{Job, claim_output};
 
     let (input, flags, progress) = (input.as_ref(), &settings.0, &|_, _| Ok(()));
     let output = claim_output(output.as_ref(), false, input, flags)?;
     let job = Job::prepare(Input::open(input, flags, Arrays::default())?, flags, progress)?;
-    job.run(&analysis::engine::Engine::new(flags)?, output, || Ok(Vec::new()), progress)
+    job.run(&fit::engine::Engine::new(flags)?, output, || Ok(Vec::new()), progress)
 }
 
 /// Runs the command line with these arguments, the program's name first, and returns its exit status.

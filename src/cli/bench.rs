@@ -4,14 +4,14 @@ use serde_json::json;
 
 use super::Done;
 use super::terminal::{Bar, say, say_json};
-use crate::analysis::bench::{Measurement, Workload};
-use crate::analysis::engine::open_any_gpu;
-use crate::analysis::settings::HardwareFlags;
-use crate::analysis::values;
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::Gpu;
 use crate::error::Result;
+use crate::fit::engine::open_any_gpu;
 use crate::posterior::Backend;
+use crate::settings::HardwareFlags;
+use crate::settings::values;
+use crate::tools::bench::{Measurement, Workload};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

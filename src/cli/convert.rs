@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use super::Done;
 use super::terminal::{Bar, say};
-use crate::analysis::input::{Arrays, Recording};
-use crate::analysis::job::claim_output;
-use crate::analysis::notes::Notes;
-use crate::analysis::settings::{DataFlags, Flags};
+use crate::calibration::input::{Arrays, Recording};
 use crate::error::Error;
+use crate::fit::job::claim_output;
 use crate::io::native::{Overrides, convert};
 use crate::io::source::Channel;
+use crate::notes::Notes;
+use crate::settings::{DataFlags, Flags};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

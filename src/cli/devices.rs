@@ -4,10 +4,10 @@ use serde_json::json;
 
 use super::Done;
 use super::terminal::{say, say_json};
-use crate::analysis::settings::HardwareFlags;
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu;
 use crate::posterior::Backend;
+use crate::settings::HardwareFlags;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,16 +7,16 @@ use std::thread::ScopedJoinHandle;
 use super::Done;
 use super::gather::{self, Gathering};
 use super::terminal::{Bar, complain, say, stop_if_interrupted};
-use crate::analysis::batch::origin::{Fingerprint, Found, Origin, Request, Taking};
-use crate::analysis::batch::{self, Item, Shard};
-use crate::analysis::config::Config;
-use crate::analysis::engine::Engine;
-use crate::analysis::input::{Arrays, Input, named_files};
-use crate::analysis::job::{Job, claim_output};
-use crate::analysis::settings::Flags;
-use crate::analysis::survey::Survey;
+use crate::calibration::input::{Arrays, Input, named_files};
+use crate::calibration::survey::Survey;
 use crate::error::{Error, Result};
+use crate::fit::batch::origin::{Fingerprint, Found, Origin, Request, Taking};
+use crate::fit::batch::{self, Item, Shard};
+use crate::fit::engine::Engine;
+use crate::fit::job::{Job, claim_output};
 use crate::report;
+use crate::settings::Flags;
+use crate::settings::config::Config;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -4,10 +4,10 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use super::terminal::{Bar, say};
-use crate::analysis::Progress;
-use crate::analysis::batch::Item;
-use crate::analysis::batch::origin::Request;
+use crate::Progress;
 use crate::error::{Error, Result};
+use crate::fit::batch::Item;
+use crate::fit::batch::origin::Request;
 use crate::io::format::open_file;
 use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;

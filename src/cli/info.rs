@@ -6,12 +6,13 @@ use serde_json::{Map, Value, json};
 
 use super::Done;
 use super::terminal::{say, say_json};
-use crate::analysis::config;
 use crate::error::Result;
+use crate::fit::batch::origin::Origin;
 use crate::io::result::Values;
 use crate::io::result::read::ResultFile;
 use crate::io::source::{Channel, Selection};
 use crate::posterior::Flag;
+use crate::settings::config;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -87,7 +88,10 @@ fn plain(value: &Value, separator: &str) -> String {
 
 pub(super) fn run(args: &Args) -> Done {
     if args.toml {
-        say(config::of_result(&ResultFile::open(&args.input)?)?.trim_end())?;
+        let result = ResultFile::open(&args.input)?;
+        let origin = Origin::of(&result);
+        let found_at = |flag: &str| Some(origin.as_ref()?.path_of(flag)?.to_owned());
+        say(config::of_result(&result, found_at)?.trim_end())?;
         return Ok(true);
     }
     if let Some(result) = ResultFile::try_open(&args.input)?.filter(|_| args.dataset.is_none()) {

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use super::Done;
 use super::terminal::{Bar, say};
-use crate::analysis::simulate::{Simulation, SimulationFlags};
 use crate::io::output::PendingFile;
+use crate::tools::simulate::{Simulation, SimulationFlags};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

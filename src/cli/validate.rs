@@ -6,15 +6,15 @@ use serde_json::json;
 
 use super::Done;
 use super::terminal::{Bar, say, say_json};
-use crate::analysis::engine::open_any_gpu;
-use crate::analysis::input::{Arrays, Input};
-use crate::analysis::job::Job;
-use crate::analysis::settings::{Flags, MethodChoice};
-use crate::analysis::validate::{Case, TOLERANCE, Verdict};
-use crate::analysis::values;
 use crate::backend::cpu::Cpu;
+use crate::calibration::input::{Arrays, Input};
 use crate::error::{Error, Result};
+use crate::fit::engine::open_any_gpu;
+use crate::fit::job::Job;
 use crate::posterior::Backend;
+use crate::settings::values;
+use crate::settings::{Flags, MethodChoice};
+use crate::tools::validate::{Case, TOLERANCE, Verdict};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

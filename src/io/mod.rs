@@ -2,6 +2,7 @@
 
 pub(crate) mod array;
 pub(crate) mod axes;
+pub(crate) mod binning;
 mod channels;
 pub(crate) mod curve;
 pub(crate) mod describe;
@@ -20,11 +21,13 @@ mod ptu;
 pub(crate) mod rebin;
 pub(crate) mod result;
 mod sdt;
+pub(crate) mod selection;
 pub(crate) mod source;
 #[cfg(test)]
 mod tests;
 mod text;
 mod tiff;
+pub(crate) mod tiles;
 mod totals;
 pub(crate) mod units;
 pub(crate) mod values;

@@ -8,6 +8,7 @@ pub(crate) mod lattice;
 pub(crate) mod marginal;
 mod pieces;
 mod plan;
+pub(crate) mod quality;
 pub(crate) mod samples;
 mod scale;
 pub(crate) mod sliver;

@@ -13,7 +13,7 @@ use pyo3::exceptions::{
 use pyo3::prelude::*;
 
 use super::signal::ARRAY;
-use crate::analysis::Progress;
+use crate::Progress;
 use crate::error::{Error, Result};
 
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);

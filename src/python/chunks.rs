@@ -12,18 +12,18 @@ use super::arrays::{Array, Block};
 use super::call::detached;
 use super::contents::{self, Contents};
 use super::request::{Origin, Request};
-use crate::analysis::input::{Arrays, Input};
-use crate::analysis::job::Job;
-use crate::analysis::selection::PixelMap;
-use crate::analysis::settings::Flags;
-use crate::analysis::survey::Survey;
-use crate::analysis::values::{Period, Time};
+use crate::calibration::input::{Arrays, Input};
+use crate::calibration::survey::Survey;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
+use crate::fit::job::Job;
 use crate::io::array::{Arrangement, ArraySource};
 use crate::io::memory::InMemory;
+use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout};
 use crate::io::{self, CurveChannel, CurveRole};
+use crate::settings::Flags;
+use crate::settings::values::{Period, Time};
 
 /// What all chunks have in common.
 #[derive(Deserialize, Serialize)]

@@ -8,20 +8,20 @@ use tempfile::TempDir;
 
 use super::arrays::Block;
 use super::call::with_keywords;
-use crate::analysis::Progress;
-use crate::analysis::engine::Engine;
-use crate::analysis::input::{Arrays, Recording};
-use crate::analysis::job::Job;
-use crate::analysis::notes::Notes;
-use crate::analysis::settings::{DataFlags, Flags, HardwareFlags, MethodChoice};
+use crate::Progress;
+use crate::calibration::input::{Arrays, Recording};
 use crate::counts::with_counts;
 use crate::error::{Error, Result};
+use crate::fit::engine::Engine;
+use crate::fit::job::Job;
 use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;
 use crate::io::result::with_values;
 use crate::io::source::Source;
 use crate::io::values::concat;
+use crate::notes::Notes;
 use crate::posterior::Flag;
+use crate::settings::{DataFlags, Flags, HardwareFlags, MethodChoice};
 
 #[derive(IntoPyObject)]
 pub(super) struct Variable {

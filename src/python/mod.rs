@@ -15,12 +15,12 @@ use pyo3::prelude::*;
 use self::arrays::Block;
 use self::contents::{Contents, Histograms};
 use self::request::{Origin, Request, parse_keywords};
-use crate::analysis::job::Job;
-use crate::analysis::settings::{DataFlags, Flags, command};
-use crate::analysis::simulate::{Simulation, SimulationFlags};
+use crate::fit::job::Job;
 use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;
 use crate::io::source::Channel;
+use crate::settings::{DataFlags, Flags, command};
+use crate::tools::simulate::{Simulation, SimulationFlags};
 
 /// Runs the command line, and returns its exit status.
 #[pyfunction]

@@ -8,13 +8,13 @@ use pyo3::prelude::*;
 use serde_json::{Map, Value};
 
 use super::signal::{ARRAY, Signal};
-use crate::analysis::config::Config;
-use crate::analysis::input::{Arrays, Input};
-use crate::analysis::job::claim_output;
-use crate::analysis::settings::{Flags, parse_map};
+use crate::calibration::input::{Arrays, Input};
 use crate::error::{Error, Result};
+use crate::fit::job::claim_output;
 use crate::io::output::PendingFile;
 use crate::io::source::{Channel, Curve};
+use crate::settings::config::Config;
+use crate::settings::{Flags, parse_map};
 
 fn keywords(json: &str) -> Result<Map<String, Value>> {
     serde_json::from_str(json).map_err(|error| Error::Usage(format!("malformed keywords: {error}")))

@@ -8,7 +8,7 @@ use super::layers::{FLAGS, Layer, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::raster::{SCALE, paint};
 use super::{Sink, corner, decay};
-use crate::analysis::Progress;
+use crate::Progress;
 use crate::error::{Error, Result};
 use crate::io::output::PendingFile;
 

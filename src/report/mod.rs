@@ -18,7 +18,7 @@ mod text;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use crate::analysis::Progress;
+use crate::Progress;
 use crate::error::{Error, Result};
 use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;

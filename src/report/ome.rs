@@ -2,7 +2,7 @@
 
 use super::maps::Maps;
 use super::{Sink, text};
-use crate::analysis::Progress;
+use crate::Progress;
 use crate::error::Result;
 use crate::io::output::PendingFile;
 use crate::posterior::Summary;

@@ -6,7 +6,7 @@ use super::layers::{FLAGS, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::packing::{self, Budget, SUMMARIES};
 use super::{Sink, corner, decay, tables, text, unwritable};
-use crate::analysis::Progress;
+use crate::Progress;
 use crate::error::Result;
 use crate::io::output::PendingFile;
 

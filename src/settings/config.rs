@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf, absolute};
 use clap::{Args, FromArgMatches};
 use serde_json::{Map, Value};
 
-use super::batch::origin::Origin;
-use super::settings::{Flags, command, parse_map};
+use super::{Flags, command, parse_map};
 use crate::error::{Error, Result};
 use crate::io::result::read::ResultFile;
 use crate::io::split_spec;
@@ -153,12 +152,15 @@ fn to_toml(value: &Value) -> String {
 }
 
 /// The file that repeats the run of a result, wherever it is saved and on whatever machine.
-pub(crate) fn of_result(result: &ResultFile) -> Result<String> {
+/// `found_at` says where the file of a flag lay when the result was made.
+pub(crate) fn of_result(
+    result: &ResultFile,
+    found_at: impl Fn(&str) -> Option<PathBuf>,
+) -> Result<String> {
     let Value::Object(mut settings) = result.json("settings") else {
         return Err(Error::file(&result.path, "the result holds no settings; fit the input again"));
     };
     settings.retain(|name, _| !matches!(name.as_str(), "device" | "threads"));
-    let origin = Origin::of(result);
     let input = result.attributes.get("input").map_or("", String::as_str);
     let mut text = format!("# The settings of the fit of {input:?}\n");
     if let Some(names) = result.attributes.get("arrays") {
@@ -166,9 +168,8 @@ pub(crate) fn of_result(result: &ResultFile) -> Result<String> {
     }
     for (name, mut value) in settings {
         if let Some((file, dataset)) = file_of(&name, &value) {
-            let then = origin.as_ref().and_then(|origin| origin.path_of(&name));
-            let file = match then {
-                Some(then) if then.exists() || !file.exists() => then.to_owned(),
+            let file = match found_at(&name) {
+                Some(then) if then.exists() || !file.exists() => then,
                 _ => absolute(&file).unwrap_or(file),
             };
             let dataset = dataset.map(|name| format!(":{name}")).unwrap_or_default();

@@ -3,16 +3,14 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::Progress;
-use crate::counts::{Counts, with_counts};
+use crate::counts::Counts;
 use crate::error::Result;
-use crate::io::source::{Layout, Source};
-use crate::posterior::{Batch, Fits, PixelFit, Problem, Solver};
+use crate::io::source::Source;
 
 /// Finished tiles that one thread may hold.
 const MOST_HELD: usize = 4;
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -77,44 +75,4 @@ pub(crate) fn for_each_tile<T, Taker: FnMut(T, usize) -> Result<()> + Send>(
             .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
         joined.fold(own, Result::and)
     })
-}
-
-struct Borrowed<'a>(&'a Counts, Layout);
-
-impl Source for Borrowed<'_> {
-    fn layout(&self) -> &Layout {
-        &self.1
-    }
-
-    fn read(&mut self, pixels: std::ops::Range<usize>) -> Result<Counts> {
-        Ok(self.0.slice(pixels.start * self.1.bins..pixels.end * self.1.bins))
-    }
-}
-
-/// The bare posteriors of histograms in memory, none of which is empty.
-pub(crate) fn fit_all(
-    solver: &dyn Solver,
-    problem: &Problem,
-    counts: &Counts,
-    threads: usize,
-    progress: Progress<'_>,
-) -> Result<Vec<PixelFit>> {
-    let instrument = &problem.model.instrument;
-    let (bins, pixels) = (instrument.time.bins, counts.len() / instrument.time.bins);
-    let mut source = Borrowed(
-        counts,
-        Layout { axes: "X".into(), shape: vec![pixels], bins, ..Layout::default() },
-    );
-    let (mut fits, mut done) = (vec![PixelFit::default(); pixels], 0);
-    let work = |counts: &mut Counts, _| {
-        let photons: Vec<f64> = with_counts!(&*counts, values => values.chunks(bins).map(|histogram| instrument.photons(histogram)).collect());
-        solver.fit(Batch { counts, photons: &photons, members: &Vec::from_iter(0..photons.len()) })
-    };
-    let take = |tile: Fits, first: usize| {
-        fits[first..][..tile.pixels.len()].copy_from_slice(&tile.pixels);
-        done += tile.pixels.len();
-        progress(done, pixels)
-    };
-    for_each_tile(&mut source, solver.tile_pixels(), threads, work, || Ok(take))?;
-    Ok(fits)
 }

@@ -6,14 +6,14 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
-use super::Progress;
-use super::job::Job;
-use super::pipeline::fit_all;
-use super::selection::is_inside;
 use super::simulate::{Simulation, SimulationFlags};
+use crate::Progress;
 use crate::backend::reference::Reference;
 use crate::counts::{Counts, with_counts};
 use crate::error::{Error, Result};
+use crate::fit::job::Job;
+use crate::fit::memory::fit_all;
+use crate::io::selection::is_inside;
 use crate::io::source::Source;
 use crate::io::values::{concat, to_f64};
 use crate::model::{Instrument, Model, Prior, Span};

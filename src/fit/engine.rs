@@ -3,12 +3,12 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use super::settings::{BackendChoice, Flags, HardwareFlags, MethodChoice};
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{self, Gpu};
 use crate::backend::reference::Reference;
 use crate::error::{Error, Result};
 use crate::posterior::{Backend, Batch, Fits, Problem, Solver};
+use crate::settings::{BackendChoice, Flags, HardwareFlags, MethodChoice};
 
 /// How many prepared problems are kept: those of one input's pixels and regions, with and without `--evidence`.
 const KEPT_SOLVERS: usize = 6;

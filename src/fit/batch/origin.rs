@@ -9,9 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::names::located;
-use crate::analysis::Progress;
-use crate::analysis::config::file_of;
-use crate::analysis::settings::{Flags, HardwareFlags};
+use crate::Progress;
 use crate::error::Result;
 use crate::io::digest::Digest;
 use crate::io::format::{Format, open_file};
@@ -19,6 +17,8 @@ use crate::io::hdf5::{self, attributes::read_number};
 use crate::io::result::FORMAT_VERSION;
 use crate::io::result::read::ResultFile;
 use crate::posterior::Summary;
+use crate::settings::config::file_of;
+use crate::settings::{Flags, HardwareFlags};
 
 const ATTRIBUTE: &str = "origin";
 const BLOCK_BYTES: u64 = 1 << 20;

@@ -1,16 +1,16 @@
 //! The backends against each other, on the same histograms.
 
 use super::engine::Engine;
-use super::pipeline::fit_all;
-use super::simulate::{Simulation, SimulationFlags};
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{self, Gpu};
 use crate::backend::reference::Reference;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
+use crate::fit::memory::fit_all;
 use crate::io::values::to_f64;
 use crate::model::{Model, Prior, Span};
 use crate::posterior::{Backend, Detail, PixelFit, Problem, Solver};
+use crate::tools::simulate::{Simulation, SimulationFlags};
 
 const FIXED: &str = "";
 const FREE: &str = "--tau-short 0.1:1.5 --tau-long 1.5:5";

@@ -1,12 +1,12 @@
 //! The instrument response that the flags ask for, before it is shifted.
 
-use crate::analysis::input::Input;
-use crate::analysis::notes::{Notes, rounded};
-use crate::analysis::settings::Flags;
-use crate::analysis::values::{Auto, Number};
+use crate::calibration::input::Input;
 use crate::error::{Error, Result};
 use crate::io::source::Curve;
 use crate::model::{Response, TimeBase, irf};
+use crate::notes::{Notes, rounded};
+use crate::settings::Flags;
+use crate::settings::values::{Auto, Number};
 
 /// An IRF finer than the data keeps its detail, up to this many of its bins in a record.
 const MAX_FINE_BINS: usize = 1 << 15;

@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use super::notes::Notes;
-use super::selection::PixelMap;
-use super::settings::{DataFlags, Flags};
-use super::values::Time;
 use crate::error::{Error, Result};
 use crate::io::labels::LabelImage;
 use crate::io::rebin::Rebinned;
+use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout, Selection, Source};
 use crate::io::{self, CurveChannel, CurveRole};
 use crate::model::TimeBase;
+use crate::notes::Notes;
+use crate::settings::values::Time;
+use crate::settings::{DataFlags, Flags};
 
 /// What a caller holds in memory, in place of the files that flags would name.
 #[derive(Clone, Debug, Default)]

@@ -4,12 +4,12 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::Progress;
-use super::pipeline::fit_all;
 use super::simulate::{Simulation, SimulationFlags};
+use crate::Progress;
 use crate::backend::gpu::{Counters, Gpu};
 use crate::counts::Counts;
 use crate::error::Result;
+use crate::fit::memory::fit_all;
 use crate::io::values::concat;
 use crate::model::{Model, Prior, Span};
 use crate::posterior::{Backend, Problem};

@@ -6,13 +6,13 @@ use std::sync::Mutex;
 use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
 
-use super::Progress;
 use super::input::Input;
-use super::pipeline::{for_each_tile, lock};
-use super::selection::is_inside;
+use crate::Progress;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::io::digest::Digest;
+use crate::io::selection::is_inside;
+use crate::io::tiles::{for_each_tile, lock};
 
 /// Regions times bins.
 const MAX_REGION_VALUES: usize = 1 << 27;

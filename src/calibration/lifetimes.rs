@@ -1,10 +1,10 @@
 //! Lifetimes that were not given, from the posterior of the pooled decay.
 
-use crate::analysis::notes::{Notes, rounded};
 use crate::backend::cpu::Cpu;
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::model::{Instrument, Model, Prior, Quantity, Span};
+use crate::notes::{Notes, rounded};
 use crate::posterior::{Backend, Batch, PixelFit, Problem};
 
 /// The log Bayes factor that two lifetimes need over one.

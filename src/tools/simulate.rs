@@ -10,8 +10,7 @@ use rand_distr::{Distribution, Exp1, Poisson};
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::Progress;
-use super::values::{self, Extent, Number, Period, Time};
+use crate::Progress;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::io::CurveRole;
@@ -20,6 +19,7 @@ use crate::io::native::{CountType, NativeWriter};
 use crate::io::output::PendingFile;
 use crate::io::source::{Curve, Layout};
 use crate::model::{Instrument, Parameters, Prior, Quantity, Response, Span, TimeBase, irf};
+use crate::settings::values::{self, Extent, Number, Period, Time};
 
 const MAX_PIXELS: usize = 1 << 26;
 const MAX_BINS: usize = 1 << 16;
@@ -113,7 +113,7 @@ pub(crate) struct SimulationFlags {
 
 impl SimulationFlags {
     pub(crate) fn parse(args: impl IntoIterator<Item = impl Into<String>>) -> Result<Self> {
-        super::settings::parse(args.into_iter().map(Into::into))
+        crate::settings::parse(args.into_iter().map(Into::into))
     }
 }
 

@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::PathBuf;
 
 use super::analyser::Tile;
-use super::notes::rounded;
 use crate::model::{Prior, Quantity, SLOTS, Span};
+use crate::notes::rounded;
 use crate::posterior::{Flag, PixelFit};
 
 /// Counts over the pixels.

@@ -1,12 +1,15 @@
 //! Every setting of a fit. The command line, configuration files, Rust and Python all fill this one type.
 
+pub(crate) mod config;
+pub(crate) mod values;
+
 use std::fmt::Display;
 
 use clap::{Args, Command, FromArgMatches, ValueEnum};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::values::{self, Auto, Extent, Grid, Number, Period, Time};
+use self::values::{Auto, Extent, Grid, Number, Period, Time};
 use crate::error::{Error, Result};
 use crate::io::source::{Channel, Selection};
 

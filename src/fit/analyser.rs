@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::engine::Engine;
-use super::quality::{POOR_FIT, Quality};
-use super::selection::{PixelMap, is_inside};
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
+use crate::io::selection::{PixelMap, is_inside};
 use crate::model::{Model, Parameters, Prior, Quantity};
+use crate::posterior::quality::{POOR_FIT, Quality};
 use crate::posterior::{Batch, Detail, Fits, Flag, Method, PixelFit, Problem, Solver};
 
 /// Counts held at a time by one thread.

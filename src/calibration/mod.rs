@@ -1,9 +1,11 @@
 //! From the flags and the pooled decay to the model that every pixel is fitted with.
 
 mod alignment;
+pub(crate) mod input;
 mod lifetimes;
 mod response;
 mod simplex;
+pub(crate) mod survey;
 mod window;
 
 use std::ops::Range;
@@ -11,14 +13,14 @@ use std::path::Path;
 
 use self::alignment::{Alignment, Task};
 use self::response::Shape;
-use super::input::Input;
-use super::notes::{Notes, rounded};
-use super::settings::Flags;
-use super::survey::Survey;
-use super::values::{Auto, Extent, Number, Period, Time};
 use crate::error::{Error, Result};
 use crate::model::{Instrument, Model, Prior, Span, TimeBase, irf};
+use crate::notes::{Notes, rounded};
 use crate::posterior::PixelFit;
+use crate::settings::Flags;
+use crate::settings::values::{Auto, Extent, Number, Period, Time};
+use input::Input;
+use survey::Survey;
 
 /// Fewer bins than this cannot tell a decay from a background.
 const LEAST_BINS: usize = 3;

@@ -1,15 +1,15 @@
 //! The `/pooled` group of a result: the summed decay, its fit, and the IRF as used.
 
 use super::analyser::flags;
-use super::calibration::Calibration;
 use super::columns::{quality_fields, summary_fields};
-use super::quality::Quality;
+use crate::calibration::Calibration;
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::io::result::Values;
 use crate::io::result::write::{Field, ResultWriter};
 use crate::model::{Model, irf};
 use crate::posterior::Flag;
+use crate::posterior::quality::Quality;
 
 pub(crate) fn write(
     writer: &mut ResultWriter,

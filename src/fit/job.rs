@@ -7,26 +7,27 @@ use std::time::Instant;
 use serde_json::{Value, json};
 
 use super::analyser::{Analyser, Tile};
-use super::binning::{self, Binned};
-use super::calibration::{Calibration, Setup};
 use super::columns::{Columns, MARGINAL_SCALES};
 use super::engine::Engine;
-use super::input::{Input, named_files};
 use super::outcome::{Outcome, Tally};
-use super::pipeline::for_each_tile;
-use super::selection::PixelMap;
-use super::settings::{Flags, MethodChoice};
-use super::survey::Survey;
-use super::values::Grid;
-use super::{Progress, pooled};
+use super::pooled;
+use crate::Progress;
+use crate::calibration::input::{Input, named_files};
+use crate::calibration::survey::Survey;
+use crate::calibration::{Calibration, Setup};
 use crate::counts::Counts;
 use crate::error::{Error, Result};
+use crate::io::binning::{self, Binned};
 use crate::io::memory::InMemory;
 use crate::io::output::PendingFile;
 use crate::io::result::Values;
 use crate::io::result::write::{Field, ResultWriter};
+use crate::io::selection::PixelMap;
 use crate::io::source::{Layout, Source};
+use crate::io::tiles::for_each_tile;
 use crate::posterior::{Detail, Method, Problem, UniformGrid};
+use crate::settings::values::Grid;
+use crate::settings::{Flags, MethodChoice};
 
 /// The joint marginals of a histogram take up to 160 kB.
 const MAX_JOINT_HISTOGRAMS: usize = 4096;

@@ -1,0 +1,12 @@
+//! From a calibrated input to a result: one input's job, and batches of them.
+
+pub(crate) mod analyser;
+pub(crate) mod batch;
+mod columns;
+pub(crate) mod engine;
+pub(crate) mod job;
+pub(crate) mod memory;
+pub(crate) mod outcome;
+mod pooled;
+#[cfg(test)]
+mod tests;

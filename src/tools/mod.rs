@@ -1,0 +1,5 @@
+//! What the commands `simulate`, `validate` and `bench` do.
+
+pub(crate) mod bench;
+pub(crate) mod simulate;
+pub(crate) mod validate;
