@@ -5,7 +5,7 @@ use ndarray::Axis;
 use crate::support::*;
 
 fn check_exact(case: &str, flags: &str, copies: usize) {
-    let (folder, exact) = (Folder::new(), H5(data(&format!("exact/{case}.h5"))));
+    let (folder, exact) = (Folder::new(), H5(fixture(&format!("exact/{case}.h5"))));
     let counts = exact.array("counts");
     folder.write_like(
         "in.h5",
@@ -24,12 +24,12 @@ fn exact_posteriors(backend: &str) {
         check_exact(case, &format!("--backend {backend}"), 1);
     }
 }
-on_backends!(#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")] exact_posteriors: cpu, gpu, reference);
+on_backends!(exact_posteriors: cpu, gpu, reference);
 
 fn exact_lifetimes(backend: &str) {
     check_exact("lifetimes", &format!("--backend {backend}"), 1);
 }
-on_backends!(#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")] exact_lifetimes: cpu, gpu, reference);
+on_backends!(exact_lifetimes: cpu, gpu, reference);
 
 /// Among this many pixels, each gets pivot bins and the fewest points.
 fn exact_posteriors_in_an_image(backend: &str) {
@@ -37,10 +37,9 @@ fn exact_posteriors_in_an_image(backend: &str) {
         check_exact(case, &format!("--backend {backend}"), copies);
     }
 }
-on_backends!(#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")] exact_posteriors_in_an_image: cpu, gpu);
+on_backends!(exact_posteriors_in_an_image: cpu, gpu);
 
 #[test]
-#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
 fn exact_posteriors_by_mcmc() {
     for case in ["fractions", "excluded", "mono", "lifetimes"] {
         check_exact(case, "--method mcmc", 1);

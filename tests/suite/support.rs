@@ -48,6 +48,12 @@ macro_rules! on_backends {
 }
 pub(crate) use on_backends;
 
+/// A file of the project's own, under `tests/data`.
+pub fn fixture(name: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/data").join(name)
+}
+
+/// A measurement that belongs to others, under `FLIMGRID_DATA`.
 pub fn data(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("FLIMGRID_DATA").expect("FLIMGRID_DATA is set")).join(name)
 }
@@ -168,9 +174,13 @@ impl Folder {
         names
     }
 
-    /// `args` is split at spaces. A word that starts with `@` names a file of the reference data.
+    /// `args` is split at spaces. A word that starts with `@` names a file of the reference data,
+    /// and one that starts with `%` a file of `tests/data/cases`.
     pub fn start(&self, args: &str, environment: &[(&str, &str)]) -> std::process::Child {
-        let word = |word: &str| word.strip_prefix('@').map_or(word.into(), data);
+        let word = |word: &str| match word.strip_prefix('%') {
+            Some(name) => fixture("cases").join(name),
+            None => word.strip_prefix('@').map_or(word.into(), data),
+        };
         let _no_handles = HANDLES.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
         Command::new(env!("CARGO_BIN_EXE_flimgrid"))
             .current_dir(self.0.path())
