@@ -165,6 +165,23 @@ fn resume_follows_contents_and_settings() {
 }
 
 #[test]
+fn resume_redoes_what_a_release_corrects() {
+    let lab = Lab::with("a.h5");
+    lab.fit(0, "a.h5 -o out/", "1 fitted");
+    let good = lab.read("out/a.h5");
+    // The version is edited in place, since an open HDF5 file would be inherited by other tests' children.
+    let version = env!("CARGO_PKG_VERSION").as_bytes();
+    let at = good.windows(version.len()).position(|bytes| bytes == version).unwrap();
+    for (other, words) in [("0.1.0", "corrects"), ("0.1.1", "corrects"), ("1.0.0", "1 skipped")] {
+        let mut bytes = good.clone();
+        bytes[at..at + other.len()].copy_from_slice(other.as_bytes());
+        lab.write("out/a.h5", bytes);
+        lab.fit(0, "a.h5 -o out --resume", words);
+        assert_eq!(lab.read("out/a.h5") == good, words == "corrects");
+    }
+}
+
+#[test]
 fn resume_redoes_a_damaged_result_and_spares_other_files() {
     let lab = Lab::with("a.h5 other/a.h5");
     lab.fit(0, "a.h5 -o out/", "1 fitted");

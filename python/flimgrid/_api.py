@@ -29,6 +29,7 @@ def fit(
     axes: str | None = None,
     channel: int | None = None,
     keep_frames: bool | None = None,
+    reverse_time: bool | None = None,
     rebin_time: int | None = None,
     bin_width: Value | None = None,
     period: Value | None = None,
@@ -37,6 +38,7 @@ def fit(
     dnl: Path | ArrayLike | None = None,
     irf_shift: Value | None = None,
     irf_background: Value | None = None,
+    irf_interpolation: Literal["smooth", "steps"] | None = None,
     irf_fwhm: Value | None = None,
     irf_center: Value | None = None,
     irf_lifetime: Value | None = None,
@@ -77,11 +79,11 @@ def fit(
         A file, an array of any real type, or an xarray object, such as those of `read`,
         `simulate` and phasorpy. A Dask array is read once now, for the calibration and the
         regions, and gives lazy maps.
-    dataset, axes, channel, keep_frames, rebin_time
+    dataset, axes, channel, keep_frames, reverse_time, rebin_time
         Which histograms to fit. `axes` has a letter for each axis, such as ``"YXH"``.
     bin_width, period
         The time base, where `counts` does not state it or states it wrongly.
-    irf, irf_channel, irf_shift, irf_background, irf_lifetime
+    irf, irf_channel, irf_shift, irf_background, irf_interpolation, irf_lifetime
         The measured instrument response, or ``irf="estimate"``.
     irf_fwhm, irf_center
         A Gaussian response instead.
@@ -154,6 +156,7 @@ def read(
     axes: str | None = None,
     channel: int | None = None,
     keep_frames: bool | None = None,
+    reverse_time: bool | None = None,
     rebin_time: int | None = None,
     bin_width: Value | None = None,
     period: Value | None = None,
@@ -193,6 +196,11 @@ def simulate(
     irf_fwhm: Value | None = None,
     irf_center: Value | None = None,
     irf_shift: Value | None = None,
+    irf_tail: Value | None = None,
+    irf_afterpulse: float | None = None,
+    irf_photons: float | None = None,
+    irf_background: float | None = None,
+    irf_interpolation: Literal["smooth", "steps"] | None = None,
     seed: int | None = None,
     compress: bool | None = None,
     output: Path | None = None,

@@ -28,6 +28,7 @@ class Signal:
     start_ns: float | None
     period_ns: float | None
     frequency: float | None
+    detectors: str | None
     lazy: bool
 
 
@@ -107,7 +108,7 @@ def signal(name: str, array: Any, *, may_be_lazy: bool = False) -> Signal:
     if values.size == 0:
         raise ValueError(f"`{name}` is empty: its shape is {values.shape}")
     attributes = array.attrs if labelled else {}
-    axes = attributes.get("axes")
+    axes, detectors = attributes.get("axes"), attributes.get("detectors")
     return Signal(
         values=values,
         names=[str(dim) for dim in array.dims] if labelled else [None] * values.ndim,
@@ -117,6 +118,7 @@ def signal(name: str, array: Any, *, may_be_lazy: bool = False) -> Signal:
         start_ns=_number(attributes, "start_ns"),
         period_ns=_number(attributes, "period_ns"),
         frequency=_number(attributes, "frequency"),
+        detectors=detectors if isinstance(detectors, str) else None,
         lazy=lazy,
     )
 

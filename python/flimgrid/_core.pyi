@@ -7,7 +7,9 @@ from ._lazy import Chunk
 
 __version__: str
 
-Sums: TypeAlias = tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]]
+Sums: TypeAlias = tuple[
+    NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any], tuple[float, int, bool]
+]
 
 class Variable(TypedDict):
     path: str
@@ -29,6 +31,7 @@ class Histograms(TypedDict):
     bin_width_ns: float | None
     period_ns: float | None
     start_ns: float
+    detectors: str | None
     irf: tuple[NDArray[Any], float | None, float] | None
     dnl: NDArray[Any] | None
 

@@ -69,6 +69,8 @@ def histograms(read: Histograms) -> xr.DataArray:
         counts.attrs["period_ns"] = read["period_ns"]
         if width is not None:
             counts.attrs["frequency"] = 1e3 / read["period_ns"]
+    if read["detectors"] is not None:
+        counts.attrs["detectors"] = read["detectors"]
     if read["dnl"] is not None:
         counts.coords["dnl"] = ("H", read["dnl"])
     if read["irf"] is not None:

@@ -31,7 +31,7 @@ def data():
 @pytest.fixture(scope="session")
 def cells_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("cells") / "cells.h5"
-    flimgrid.simulate(shape=(12, 14), bins=64, photons=600, output=path)
+    flimgrid.simulate(shape=(12, 14), bins=64, irf_fwhm=0.4, photons=600, output=path)
     return path
 
 

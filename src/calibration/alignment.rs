@@ -6,6 +6,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f64x8};
 use fearless_simd_macros::simd;
 
+use super::measurable;
 use super::response::Shape;
 use super::simplex::maximise;
 use crate::model::linear::{Cholesky, dot};
@@ -15,6 +16,7 @@ use crate::model::{Prior, Span, TimeBase, irf, template};
 const SIGNIFICANT: f64 = 2.0;
 
 /// The pooled decay, and what of the instrument is still to be found.
+#[derive(Clone)]
 pub(super) struct Task<'a> {
     pub time: TimeBase,
     pub pooled: &'a [f64],
@@ -33,6 +35,7 @@ pub(super) struct Alignment {
     pub shift_ns: f64,
     /// Short, long.
     pub tau_ns: [f64; 2],
+    /// Relative to the saturated model: minus half the deviance.
     pub log_likelihood: f64,
     /// Photons per unit of efficiency and of template: short, long, background.
     amplitudes: [f64; 3],
@@ -126,6 +129,23 @@ fn fit_amplitudes(counts: &[f64], shapes: [&[f64]; 3]) -> ([f64; 3], f64) {
 }
 
 impl Task<'_> {
+    /// The same task with any two lifetimes that the record can measure.
+    pub(super) fn with_two_lifetimes(&self) -> Self {
+        let any = measurable(&self.time);
+        Self { prior: Prior::two(any, any, Span::UNIT).unwrap_or(self.prior), ..self.clone() }
+    }
+
+    pub(super) fn with_one_lifetime(&self) -> Self {
+        Self { prior: Prior::one(measurable(&self.time), Span::UNIT), ..self.clone() }
+    }
+
+    /// Whether `fit` beats `other` by `margin`, and by half of what `other` misfits beyond its noise.
+    /// With many photons no model fits, and a margin alone would be met by trifles.
+    pub(super) fn is_far_better(&self, fit: &Alignment, other: &Alignment, margin: f64) -> bool {
+        let misfit = -other.log_likelihood - self.window.len() as f64 / 2.0;
+        fit.log_likelihood - other.log_likelihood > margin.max(misfit / 2.0)
+    }
+
     fn shapes(&self, shape: &Shape, shift_ns: f64, tau_ns: [f64; 2]) -> [Vec<f64>; 3] {
         let response = shape.response(&self.time, shift_ns);
         let decay = |tau_ns| template(&self.time, &response, tau_ns);
@@ -213,8 +233,8 @@ impl Task<'_> {
     /// the two peaks and across the whole period, so its distance from zero does not matter.
     pub(super) fn align(&self, shape: &Shape) -> Alignment {
         let counts = self.counts();
-        let smoothed = irf::smooth(self.pooled, self.time.bins / 256);
-        let top = irf::peak(&smoothed);
+        let smoothed = irf::smooth(self.pooled, self.window.len() / 256);
+        let top = self.window.start + irf::peak(&smoothed[self.window.clone()]);
         let tau_ns = self.first_lifetimes(&smoothed, top);
         let unmoved = self.evaluate(&counts, shape.clone(), self.shift_ns.unwrap_or(0.0), tau_ns);
         if self.shift_ns.is_some() {

@@ -1,10 +1,13 @@
 //! The histograms of a job, with the curves and images that go with them.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use crate::error::{Error, Result};
+use crate::io::census::Census;
 use crate::io::labels::LabelImage;
 use crate::io::rebin::Rebinned;
+use crate::io::reverse::{self, Reversed};
 use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout, Selection, Source};
 use crate::io::{self, CurveChannel, CurveRole};
@@ -22,7 +25,7 @@ pub(crate) struct Arrays {
     pub labels: Option<LabelImage>,
 }
 
-/// A source with `--bin-width`, `--period`, `--irf`, `--dnl` and `--rebin-time` applied.
+/// A source with `--bin-width`, `--period`, `--irf`, `--dnl`, `--reverse-time` and `--rebin-time` applied.
 pub(crate) struct Recording {
     pub source: Box<dyn Source>,
     /// Of the file's own bins, before any are summed.
@@ -33,16 +36,24 @@ pub(crate) struct Recording {
     pub irf: Option<Curve>,
     /// One value per bin of `source`.
     pub dnl: Option<Curve>,
+    /// The IRF before `--reverse-time`, for the workers of a Dask array, which apply the flags anew.
+    #[cfg(feature = "python")]
+    pub stored_irf: Option<Curve>,
+    /// Where bins are summed, what has been seen of the file's own counts.
+    pub stored_census: Option<Arc<Mutex<Census>>>,
 }
 
 fn curve(
     spec: Option<&String>,
     role: CurveRole,
-    channel: CurveChannel,
+    channel: CurveChannel<'_>,
     notes: &mut Notes,
 ) -> Result<Option<Curve>> {
     let Some(spec) = spec else { return Ok(None) };
-    let curve = io::read_curve(spec, role, channel)?;
+    let (curve, warning) = io::read_curve(spec, role, channel)?;
+    if let Some(warning) = warning {
+        notes.warn(format!("{spec}: {warning}"));
+    }
     for note in &curve.notes {
         notes.choose(format!("{spec}: {note}"));
     }
@@ -89,7 +100,7 @@ impl Recording {
             None => layout.period_ns,
         };
 
-        let follow = layout.channel.map_or(CurveChannel::Brightest, CurveChannel::Follow);
+        let follow = CurveChannel::Follow(&layout);
         let irf_channel = flags.irf_channel.map_or(follow, CurveChannel::Explicit);
         let irf_file = flags.irf.as_ref().filter(|_| !flags.estimates_irf());
         if flags.irf_channel.is_some() && irf_file.is_none() {
@@ -128,9 +139,18 @@ impl Recording {
             None => error,
         };
         let mut dnl = dnl.map(|dnl| checked_dnl(dnl, layout.bins)).transpose().map_err(blame)?;
-        let rebin = flags.rebin_time.unwrap_or(1);
+        #[cfg(feature = "python")]
+        let stored_irf = irf.clone();
+        if flags.reverse_time {
+            source = Box::new(Reversed(source));
+            irf = irf.map(|irf| reverse::irf(irf, &layout, stored_bin_width_ns));
+            dnl.iter_mut().for_each(|dnl| dnl.values.reverse());
+        }
+        let (rebin, mut stored_census) = (flags.rebin_time.unwrap_or(1), None);
         if rebin > 1 {
-            source = Box::new(Rebinned::new(source, rebin)?);
+            let rebinned = Rebinned::new(source, rebin)?;
+            stored_census = Some(Arc::clone(&rebinned.census));
+            source = Box::new(rebinned);
             dnl = dnl.map(|dnl| Rebinned::rebin_dnl(dnl, rebin));
         }
         if let Some(note) = layout.period_note.filter(|_| flags.period.is_none()) {
@@ -139,7 +159,17 @@ impl Recording {
         for note in &source.layout().notes {
             notes.choose(note);
         }
-        Ok(Self { source, stored_bin_width_ns, rebin, period_ns, irf, dnl })
+        Ok(Self {
+            source,
+            stored_bin_width_ns,
+            rebin,
+            period_ns,
+            irf,
+            dnl,
+            #[cfg(feature = "python")]
+            stored_irf,
+            stored_census,
+        })
     }
 
     pub(crate) fn layout(&self) -> &Layout {

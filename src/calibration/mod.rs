@@ -1,8 +1,12 @@
 //! From the flags and the pooled decay to the model that every pixel is fitted with.
 
 mod alignment;
+mod diagnosis;
+mod dye;
 pub(crate) mod input;
 mod lifetimes;
+mod placement;
+mod pulses;
 mod response;
 mod simplex;
 pub(crate) mod survey;
@@ -11,10 +15,11 @@ mod window;
 use std::ops::Range;
 use std::path::Path;
 
-use self::alignment::{Alignment, Task};
+use self::alignment::Task;
+use self::dye::Suspect;
 use self::response::Shape;
 use crate::error::{Error, Result};
-use crate::model::{Instrument, Model, Prior, Span, TimeBase, irf};
+use crate::model::{Instrument, Model, Prior, Span, TimeBase};
 use crate::notes::{Notes, rounded};
 use crate::posterior::PixelFit;
 use crate::settings::Flags;
@@ -32,6 +37,8 @@ pub(crate) struct Calibration {
     pub resolved: Flags,
     /// Counts per bin taken off the measured IRF.
     pub irf_floor: f64,
+    /// Of the pooled decay's fit, if it has photons.
+    pub chi_squared_per_bin: Option<f64>,
     /// The posterior of the pooled decay, if it has photons, and its prior, which frees the lifetimes that were not given.
     pub pooled: Option<PixelFit>,
     pub pooled_prior: Prior,
@@ -44,6 +51,7 @@ pub(crate) struct Setup {
     efficiency: Vec<f64>,
     shape: Shape,
     irf_floor: f64,
+    suspect: Option<Suspect>,
     prior: Prior,
     /// Whether the short and the long lifetime are left to the data.
     unknown: [bool; 2],
@@ -151,14 +159,13 @@ impl Setup {
         }
 
         let ns = |time: Time| time.ns(stored_width_ns);
-        let (shape, irf_floor) = match (flags.irf_fwhm, &input.recording.irf) {
+        let (shape, irf_floor, suspect) = match (flags.irf_fwhm, &input.recording.irf) {
             (None, Some(curve)) => {
                 let blame = |error: Error| {
                     error.about(flags.data.irf.as_ref().map_or(&input.name, Path::new))
                 };
-                let (response, floor) =
-                    response::measured(curve, input, flags, notes).map_err(blame)?;
-                (Shape::Measured(response), floor)
+                let found = response::measured(curve, input, flags, notes).map_err(blame)?;
+                (Shape::Measured(found.response), found.floor, found.suspect)
             }
             (Some(fwhm), _)
                 if ns(fwhm) > time.period_ns || ns(fwhm) > time.bins as f64 * time.bin_width_ns =>
@@ -171,7 +178,11 @@ impl Setup {
             (fwhm, _) => {
                 let fwhm_ns =
                     fwhm.map_or(time.bin_width_ns * (time.bins as f64 / 100.0).max(2.0), ns);
-                (Shape::Gaussian { fwhm_ns, centre_ns: flags.irf_center.map_or(0.0, ns) }, 0.0)
+                (
+                    Shape::Gaussian { fwhm_ns, centre_ns: flags.irf_center.map_or(0.0, ns) },
+                    0.0,
+                    None,
+                )
             }
         };
         Ok(Self {
@@ -183,87 +194,21 @@ impl Setup {
             efficiency,
             shape,
             irf_floor,
+            suspect,
         })
     }
 
-    /// The window and the IRF.
-    fn align<'a>(
-        &'a self,
-        time: TimeBase,
-        flags: &Flags,
-        pooled: &'a [f64],
-        notes: &mut Notes,
-    ) -> (Task<'a>, Shape, f64) {
-        let estimate = flags.data.estimates_irf();
-        let shift_ns = match flags.irf_shift {
-            Some(Auto::Given(shift)) if !estimate => Some(shift.ns(self.stored_width_ns)),
-            _ => None,
-        };
-        let used =
-            |bins: &Range<usize>| bins.clone().filter(|&bin| self.efficiency[bin] > 0.0).count();
-        let occupied = Some(irf::occupied(pooled)).filter(|bins| used(bins) >= LEAST_BINS);
-        let window = self.window.clone().or(occupied.clone()).unwrap_or(0..time.bins);
-        let mut task = Task {
-            time,
-            pooled,
-            efficiency: &self.efficiency,
-            window: window.clone(),
-            prior: self.prior,
-            shift_ns,
-            fit_width: estimate,
-        };
-        let Some(occupied) = occupied.filter(|_| shift_ns.is_none() || self.window.is_none())
-        else {
-            task.window = self.window.clone().unwrap_or(0..time.bins);
-            return (task, self.shape.clone(), shift_ns.unwrap_or(0.0));
-        };
-        // A window that starts after the rise says nothing of where the IRF is.
-        if window.start >= irf::peak(pooled) {
-            task.window.start = occupied.start.min(window.start);
+    /// Warns of a reversed time axis, and of a dye's decay given as the IRF. Both are judged on all
+    /// recorded bins with any two lifetimes, so that the flags can neither cause nor hide them.
+    fn diagnose(&self, task: &Task<'_>, flags: &Flags, notes: &mut Notes) {
+        let Some(window) = self.occupied(&task.time, task.pooled) else { return };
+        let general = Task { window, shift_ns: None, ..task.with_two_lifetimes() };
+        let was_reversed = flags.data.reverse_time;
+        if !diagnosis::warn_if_reversed(&general, &self.shape, was_reversed, notes)
+            && let Some(suspect) = &self.suspect
+        {
+            suspect.warn(&general, &self.shape, notes);
         }
-        let mut fit = task.align(&self.shape);
-        if !self.prior.has_short() {
-            // Pixels of one lifetime each pool to a decay of several, and one would put the IRF early.
-            let any = measurable(&time);
-            let two = Task {
-                prior: Prior::two(any, any, Span::UNIT).unwrap_or(self.prior),
-                window: task.window.clone(),
-                ..task
-            };
-            let other = two.align(&self.shape);
-            if other.log_likelihood > fit.log_likelihood + 8.0 {
-                (task, fit) = (two, other);
-            }
-        }
-        let mut window = window;
-        if self.window.is_none() {
-            let recorded = window::recorded(pooled, &task.expected(&fit));
-            window = if used(&recorded) >= LEAST_BINS { recorded } else { window };
-            notes.choose(format!(
-                "Window: bins {} to {} of {}.",
-                window.start,
-                window.end - 1,
-                time.bins
-            ));
-            if window != task.window && shift_ns.is_none() {
-                task.window = window.clone();
-                fit = task.refine(&fit, true);
-            }
-        }
-        let Alignment { shape, shift_ns: found, .. } =
-            if shift_ns.is_none() && !estimate { task.settle(fit) } else { fit };
-        if shift_ns.is_none() && !estimate {
-            notes.choose(if found == 0.0 {
-                "IRF shift: 0, since the pooled decay fits no better with one.".into()
-            } else {
-                format!(
-                    "IRF shift: {found:.4} ns ({:.3} bin), fitted to the pooled decay.",
-                    found / self.stored_width_ns
-                )
-            });
-        }
-        task.window = window;
-        (task, shape, found)
     }
 
     pub(crate) fn calibrate(
@@ -275,7 +220,9 @@ impl Setup {
     ) -> Result<Calibration> {
         let (time, pooled, layout) = (input.time, &survey.pooled, input.recording.layout());
         let mut resolved = flags.clone();
-        let (task, mut shape, mut shift_ns) = self.align(time, flags, pooled, notes);
+        diagnosis::warn_of_counts(&survey.census, notes);
+        let (task, mut shape, mut shift_ns) = self.place(time, flags, pooled, notes);
+        self.diagnose(&task, flags, notes);
         if let Shape::Gaussian { fwhm_ns, centre_ns } = &mut shape {
             if flags.data.estimates_irf() {
                 (*centre_ns, shift_ns) = (shift_ns.rem_euclid(time.period_ns), 0.0);
@@ -290,6 +237,7 @@ impl Setup {
                 (None, Some(Time::Ns(*fwhm_ns)), Some(Time::Ns(*centre_ns)));
         } else {
             resolved.irf_background.get_or_insert(Auto::Auto);
+            resolved.irf_interpolation = Some(flags.interpolation());
         }
         let instrument = Instrument::new(
             time,
@@ -307,6 +255,27 @@ impl Setup {
         let fit = has_photons
             .then(|| lifetimes::posterior(&instrument, self.prior, pooled, interval))
             .transpose()?;
+        let chi_squared_per_bin = fit.as_ref().map(|fit| {
+            let (mut expected, photons) =
+                (instrument.probabilities(&fit.centre), instrument.photons(pooled));
+            expected.iter_mut().for_each(|share| *share *= photons);
+            diagnosis::chi_squared_per_bin(&instrument.select(pooled), &expected)
+        });
+        if let Some(value) = chi_squared_per_bin {
+            notes.choose(format!(
+                "Pooled decay: χ² per bin is {value:.2}; noise alone gives about 1."
+            ));
+        }
+        if let Some(side) = flags
+            .bin
+            .filter(|&radius| radius > 0)
+            .map(|radius| radius.saturating_mul(2).saturating_add(1))
+        {
+            notes.choose(format!(
+                "With --bin, each interval describes the sum over {side} × {side} pixels, not the pixel itself. \
+                 Beside an edge it often misses the pixel's own value."
+            ));
+        }
         let mut prior = self.prior;
         match &fit {
             None => notes.warn("There are no photons in the window, so no pixel is fitted."),
@@ -352,6 +321,7 @@ impl Setup {
             model: Model { instrument, prior },
             resolved,
             irf_floor: self.irf_floor,
+            chi_squared_per_bin,
             pooled: fit,
             pooled_prior: self.prior,
         })

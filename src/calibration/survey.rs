@@ -10,6 +10,7 @@ use super::input::Input;
 use crate::Progress;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
+use crate::io::census::Census;
 use crate::io::digest::Digest;
 use crate::io::selection::is_inside;
 use crate::io::tiles::{for_each_tile, lock};
@@ -27,6 +28,8 @@ pub(crate) struct Survey {
     /// For each label, the sum of its histograms inside the mask, and their number.
     pub regions: Vec<f64>,
     pub region_pixels: Vec<i64>,
+    /// Of the counts as the file stores them.
+    pub census: Census,
 }
 
 /// Adds up consecutive histograms, in a type `S` that holds the sum of 65536 of them.
@@ -75,6 +78,7 @@ impl Survey {
             regions: vec![0.0; labels.len() * bins],
             region_pixels: vec![0; labels.len()],
             labels,
+            census: Census::default(),
         };
         let (plain, go_on) = (input.recording.source.plain(), || progress(0, layout.pixels()));
         let digest = digest.filter(|digest| Self::feeds(input, digest)).map(Mutex::new);
@@ -87,11 +91,12 @@ impl Survey {
         // For each run of pixels that have one label: the label, the length and the sum.
         let pool_runs = |counts: &mut Counts, first: usize| {
             let labels: Vec<_> = (first..first + counts.len() / bins).map(label).collect();
-            let (mut runs, mut end) = (Vec::new(), 0);
+            let (mut runs, mut end, mut census) = (Vec::new(), 0, Census::default());
             for run in labels.chunk_by(|a, b| a == b) {
                 let range = end..end + run.len() * bins;
                 end = range.end;
                 let Some(label) = run[0] else { continue };
+                census.add(Census::of(counts, range.clone()));
                 let sums = dispatch!(Level::new(), simd => match &*counts {
                     Counts::U8(values) => pool::<_, _, u32>(simd, &values[range], bins),
                     Counts::U16(values) => pool::<_, _, u32>(simd, &values[range], bins),
@@ -103,9 +108,10 @@ impl Survey {
             if let Some((digest, plain)) = &hashing {
                 lock(digest).offer(plain.offset_of(first * bins), counts, &go_on)?;
             }
-            Ok(runs)
+            Ok((runs, census))
         };
-        let take = |runs: Vec<(i64, usize, Vec<f64>)>, _| {
+        let take = |(runs, census): (Vec<(i64, usize, Vec<f64>)>, _), _| {
+            survey.census.add(census);
             for (label, pixels, sums) in runs {
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)
@@ -122,6 +128,9 @@ impl Survey {
         let threads = if plain.is_some() { threads } else { 1 };
         let source = input.recording.source.as_mut();
         for_each_tile(source, layout.batch_pixels(), threads, pool_runs, || Ok(take))?;
+        if let Some(stored) = &input.recording.stored_census {
+            survey.census = *lock(stored);
+        }
         Ok(survey)
     }
 }

@@ -2,12 +2,43 @@
 
 use std::ops::Range;
 
+use crate::model::TimeBase;
+
 /// Empty bins at an end are dead if the fit of the rest expects more photons than this in them.
 const MISSING_PHOTONS: f64 = 7.0;
 
 /// A bin at an end is partly filled, or overfilled, if it is this far off in both senses.
 const DEVIATIONS: f64 = 4.0;
 const RELATIVE: f64 = 0.03;
+
+/// Past the period, bins that hold this share of those a period earlier hold strays. Anything below
+/// 0.4 is nearer to it, in likelihood, than to a true repetition.
+const STRAY_SHARE: f64 = 0.1;
+
+/// The log-likelihood ratio that tells strays from a repetition, and one end of them from another.
+const STRAY_EVIDENCE: f64 = 3.0;
+
+/// Where the record ends but for stray photons, such as those that follow a missed sync pulse.
+///
+/// A record that is truly longer than the period repeats itself. The strays start at the change point
+/// of maximum likelihood, after which it no longer does; or at the period, if that is nearly as likely.
+pub(super) fn end_before_strays(decay: &[f64], time: &TimeBase) -> usize {
+    let period = time.period_ns / time.bin_width_ns;
+    let whole = (period + 1e-3) as usize;
+    let (mut ratio, mut best) = (0.0, (0.0, decay.len()));
+    for bin in (whole..decay.len()).rev() {
+        let earlier = decay[((bin as f64 + 0.5) % period) as usize];
+        ratio += decay[bin] * STRAY_SHARE.ln() + (1.0 - STRAY_SHARE) * earlier;
+        if ratio > best.0 {
+            best = (ratio, bin);
+        }
+    }
+    match best {
+        (most, _) if most < STRAY_EVIDENCE => decay.len(),
+        (most, _) if ratio > most - STRAY_EVIDENCE => whole,
+        (_, bin) => bin,
+    }
+}
 
 /// How many bins to drop from the start of `(observed, expected)` pairs.
 fn unrecorded(bins: &[(f64, f64)]) -> usize {

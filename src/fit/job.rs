@@ -258,6 +258,7 @@ impl Job {
             "period_ns": instrument.time.period_ns,
             "window_bins": [instrument.window.start, instrument.window.end],
             "irf_background": self.calibration.irf_floor,
+            "chi_squared_per_bin": self.calibration.chi_squared_per_bin,
         });
         let mut own = vec![
             ("program", "flimgrid".to_owned()),

@@ -149,6 +149,9 @@ impl ArraySource {
         let channel_axis = arrangement.image.iter().position(|&(letter, _)| letter == 'C');
         let channels = channel_axis.map_or(1, |at| stored[arrangement.image[at].1]);
         layout.channels = layout.channels.max(channels);
+        if layout.detectors.len() != layout.channels {
+            layout.detectors.clear();
+        }
         if let Channel::Index(index) = channel {
             check_channel(index, channels)?;
             if let Some(at) = channel_axis {

@@ -4,8 +4,11 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 
+use super::array::check_channel;
+use super::detectors::{self, Match};
 use super::format::Format;
-use super::source::{Channel, Curve, Selection, Source};
+use super::memory::InMemory;
+use super::source::{Channel, Curve, Layout, Selection, Source};
 use super::totals::{Totals, first_maximum};
 use super::units::even_step;
 use super::values::to_f64;
@@ -27,14 +30,12 @@ impl CurveRole {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum CurveChannel {
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum CurveChannel<'a> {
     /// `--irf-channel N`: an error if the file has no such channel.
     Explicit(usize),
-    /// The data's channel, unless the file has only one.
-    Follow(usize),
-    #[default]
-    Brightest,
+    /// That of the detector which recorded these data, or the brightest if nothing says which that is.
+    Follow(&'a Layout),
 }
 
 /// Splits `FILE[:/dataset]`. A drive letter, or a colon in the name of an existing file, is not a split.
@@ -53,8 +54,13 @@ pub(crate) fn split_spec(spec: &str) -> (PathBuf, Option<String>) {
     }
 }
 
-/// Reads a curve from any readable file. An image is summed.
-pub(crate) fn read_curve(spec: &str, role: CurveRole, channel: CurveChannel) -> Result<Curve> {
+/// Reads a curve from any readable file. An image is summed. With it comes a warning, if the
+/// file's one curve is not that of the data's detector.
+pub(crate) fn read_curve(
+    spec: &str,
+    role: CurveRole,
+    channel: CurveChannel<'_>,
+) -> Result<(Curve, Option<String>)> {
     let (path, dataset) = split_spec(spec);
     read(&path, dataset, role, channel).map_err(|error| match error.about(&path) {
         // The readers' remedies are flags that apply to the data, not to this file.
@@ -70,41 +76,93 @@ pub(crate) fn read_curve(spec: &str, role: CurveRole, channel: CurveChannel) -> 
     })
 }
 
+/// How many rows a two-dimensional array has, if they are channels and not pixels: there is one for
+/// each channel of the data, or one is asked for, or the array is a file's own `irf` or `dnl`.
+fn rows_as_channels(layout: &Layout, is_own: bool, channel: CurveChannel<'_>) -> Option<usize> {
+    let rows = layout.pixels();
+    let is_list = layout.channels <= 1 && layout.shape.contains(&rows) && rows > 1;
+    let expected = match channel {
+        CurveChannel::Explicit(_) => true,
+        CurveChannel::Follow(data) => data.channel.is_some() && data.channels == rows,
+    };
+    (is_list && (is_own || expected)).then_some(rows)
+}
+
 fn read(
     path: &Path,
     mut dataset: Option<String>,
     role: CurveRole,
-    channel: CurveChannel,
-) -> Result<Curve> {
+    channel: CurveChannel<'_>,
+) -> Result<(Curve, Option<String>)> {
+    let mut is_own = false;
     if dataset.is_none() && Format::of(path)? == Format::Hdf5 {
         dataset = hdf5::curve_dataset(path, role.name())?;
+        is_own = dataset.is_some();
     }
-    let open_channel = |channel| {
-        open(path, &Selection { dataset: dataset.clone(), channel, ..Selection::default() })
+    let open_as = |channel, axes: Option<&str>| {
+        let axes = axes.map(String::from);
+        open(path, &Selection { dataset: dataset.clone(), axes, channel, ..Selection::default() })
     };
-    let mut notes = Vec::new();
-    let mut source = match channel {
-        CurveChannel::Explicit(index) => open_channel(Channel::Index(index))?,
-        CurveChannel::Follow(index) => match open_channel(Channel::Main)? {
-            source if source.layout().channels <= 1 => source,
-            source if index >= source.layout().channels => {
+    // No decay shows which axis of a few narrow pulses is their time, but it is the longer one.
+    let as_rows = |error| {
+        let either =
+            ["XH", "HX"].into_iter().filter_map(|axes| open_as(Channel::Main, Some(axes)).ok());
+        let source = either.max_by_key(|source| source.layout().bins);
+        source
+            .filter(|rows| rows_as_channels(rows.layout(), is_own, channel).is_some())
+            .ok_or(error)
+    };
+    let mut source = open_as(Channel::Main, None).or_else(as_rows)?;
+    refuse_table(source.as_mut())?;
+    let rows = rows_as_channels(source.layout(), is_own, channel);
+    let file =
+        Layout { channels: rows.unwrap_or(source.layout().channels), ..source.layout().clone() };
+    let (mut notes, mut warning) = (Vec::new(), None);
+    let index = match channel {
+        CurveChannel::Explicit(index) => Some(index),
+        CurveChannel::Follow(data) => match detectors::find(data, &file) {
+            Match::Unknown if rows == Some(data.channels) => {
                 return Err(Error::Data(format!(
-                    "the data are channel {index}, but this file has only channels 0 to {}{}",
-                    source.layout().channels - 1,
-                    if role == CurveRole::Irf { "; choose one with --irf-channel" } else { "" }
+                    "it has a curve for each of the {} channels; take one channel at a time with --channel",
+                    data.channels
                 )));
             }
-            _ => {
-                notes.push(format!("Channel {index} is used, as for the data."));
-                open_channel(Channel::Index(index))?
+            Match::Unknown => None,
+            Match::Channel(_) if file.channels <= 1 => None,
+            Match::Channel(index) => {
+                notes.push(format!("Channel {index} is used, which has the data's detector."));
+                Some(index)
+            }
+            // Bin widths belong to the electronics, which detectors may share.
+            Match::Missing(_) if file.channels <= 1 && role == CurveRole::Dnl => None,
+            Match::Missing(fault) if file.channels <= 1 => {
+                warning = Some(format!(
+                    "{fault}. Detectors differ in delay and shape: measure the IRF with the data's, \
+                     or accept this one with --irf-channel 0."
+                ));
+                None
+            }
+            Match::Missing(fault) => {
+                let remedy = match role {
+                    CurveRole::Irf => "measure its IRF, or choose a channel with --irf-channel",
+                    CurveRole::Dnl => "give --dnl a file that has it, or one of a single curve",
+                };
+                return Err(Error::Data(format!("{fault}; {remedy}")));
             }
         },
-        CurveChannel::Brightest => open_channel(Channel::Main)?,
     };
+    match (index, rows) {
+        (Some(index), Some(rows)) => {
+            check_channel(index, rows)?;
+            let layout = Layout { axes: String::new(), shape: Vec::new(), channels: 1, ..file };
+            source = Box::new(InMemory::new(source.read_unchecked(index..index + 1)?, layout)?);
+        }
+        (Some(index), None) => source = open_as(Channel::Index(index), None)?,
+        (None, _) => {}
+    }
     let layout = source.layout().clone();
     let flag = if role == CurveRole::Irf { "--irf-channel" } else { "--channel" };
     notes.extend(layout.notes.iter().map(|note| note.replace("--channel", flag)));
-    refuse_table(source.as_mut())?;
     let mut totals = Totals::of(source.as_mut())?;
     let channels = totals.channels.len();
     let brightest = first_maximum(totals.channels.iter().map(|channel| channel.photons()));
@@ -126,7 +184,8 @@ fn read(
             role.name().to_uppercase()
         )));
     }
-    Ok(Curve { values, bin_width_ns: layout.bin_width_ns, start_ns: layout.start_ns, notes })
+    let Layout { bin_width_ns, start_ns, .. } = layout;
+    Ok((Curve { values, bin_width_ns, start_ns, notes }, warning))
 }
 
 /// An array of times and counts would otherwise pass for an image of two pixels, and be summed.

@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 
 use super::array::regions;
 use super::curve::CurveRole;
+use super::detectors;
 use super::hdf5::attributes::{write_number, write_string};
 use super::hdf5::{hyperslab, reason};
 use super::output::PendingFile;
@@ -96,6 +97,9 @@ impl NativeWriter {
             let counts = builder.obj_track_times(false).shape(shape).create("counts")?;
             write_string(&counts, "axes", &format!("{}H", layout.axes))?;
             write_times(&counts, layout.bin_width_ns, layout.start_ns)?;
+            if let Some(text) = detectors::to_attribute(layout) {
+                write_string(&counts, detectors::ATTRIBUTE, &text)?;
+            }
             if let Some(period) = layout.period_ns {
                 write_number(&counts, "period_ns", period)?;
             }

@@ -1,17 +1,22 @@
 //! `--rebin-time`: sums neighbouring bins as they are read.
 
 use std::ops::Range;
+use std::sync::{Arc, Mutex};
 
 use crate::counts::{Counts, with_counts};
 use crate::error::{Error, Result};
 
+use super::census::Census;
 use super::source::{Curve, Layout, Source};
+use super::tiles::lock;
 use super::values::{concat, narrow, total};
 
 pub(crate) struct Rebinned {
     inner: Box<dyn Source>,
     factor: usize,
     layout: Layout,
+    /// Of the counts that have been read, before they were summed.
+    pub census: Arc<Mutex<Census>>,
 }
 
 impl Rebinned {
@@ -36,7 +41,7 @@ impl Rebinned {
         {
             *width *= factor as f64;
         }
-        Ok(Self { inner, factor, layout })
+        Ok(Self { inner, factor, layout, census: Arc::default() })
     }
 
     /// Reads a little at a time, since the fine bins of `pixels` may be far larger than their sums.
@@ -51,13 +56,17 @@ impl Rebinned {
             let part = start..pixels.end.min(start + step);
             let sums = match self.sum_photons(part.clone()) {
                 Some(sums) => sums,
-                None => with_counts!(read(self.inner.as_mut(), part)?, values => {
-                    let mut sums = Vec::with_capacity(values.len() / fine * bins);
-                    for histogram in values.chunks_exact(fine) {
-                        sums.extend(histogram.chunks_exact(factor).map(total));
-                    }
-                    sums
-                }),
+                None => {
+                    let counts = read(self.inner.as_mut(), part)?;
+                    lock(&self.census).add(Census::of(&counts, 0..counts.len()));
+                    with_counts!(counts, values => {
+                        let mut sums = Vec::with_capacity(values.len() / fine * bins);
+                        for histogram in values.chunks_exact(fine) {
+                            sums.extend(histogram.chunks_exact(factor).map(total));
+                        }
+                        sums
+                    })
+                }
             };
             Ok(narrow(&sums, |sum| sum))
         }))

@@ -33,6 +33,18 @@ pub(crate) enum Channel {
     Main,
 }
 
+/// The physical origin of a channel. Unlike a channel's number, it does not depend on which other
+/// detectors saw photons.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Detector {
+    /// The timing electronics, such as a card's serial number. Empty if the file does not say.
+    pub device: String,
+    /// Which input of the device, if the file has room for several.
+    pub input: Option<usize>,
+    /// Its place among the file's detectors or columns, empty ones counted, if there are several.
+    pub place: Option<usize>,
+}
+
 /// What a source holds once the selection is applied.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Layout {
@@ -53,6 +65,8 @@ pub(crate) struct Layout {
     pub channel: Option<usize>,
     /// How many channels of the file hold data.
     pub channels: usize,
+    /// One for each of those channels, or none if the file does not tell them apart.
+    pub detectors: Vec<Detector>,
     /// Each channel's bin width, only if they differ, in which case `bin_width_ns` is `None`.
     pub channel_bin_widths_ns: Vec<Option<f64>>,
     /// Of a scan, the photons of each channel read, with those that fall in no pixel.
@@ -66,6 +80,18 @@ pub(crate) struct Layout {
 impl Layout {
     pub(crate) fn pixels(&self) -> usize {
         self.shape.iter().product()
+    }
+
+    /// The origin of a channel of the file. One of an array is known by its place alone.
+    pub(crate) fn detector_of(&self, channel: usize) -> Detector {
+        let place = (self.channels > 1).then_some(channel);
+        self.detectors.get(channel).cloned().unwrap_or(Detector { place, ..Detector::default() })
+    }
+
+    /// The origin of each channel that is read.
+    pub(crate) fn detectors_read(&self) -> Vec<Detector> {
+        let channels = self.channel.map_or(0..self.channels.max(1), |one| one..one + 1);
+        channels.map(|channel| self.detector_of(channel)).collect()
     }
 
     /// The index of `pixel` along each axis.

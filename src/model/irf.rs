@@ -1,11 +1,17 @@
 //! Turning a recorded curve into an instrument response.
 
+mod gate;
+mod period;
+mod spline;
+
 use std::ops::Range;
 
+pub(crate) use self::period::one_period;
+pub(crate) use self::spline::{refine, sharpen};
 use super::{Response, TimeBase};
 
 /// FWHM over standard deviation.
-const FWHM_PER_SD: f64 = 2.354_820_045_030_949;
+pub(crate) const FWHM_PER_SD: f64 = 2.354_820_045_030_949;
 
 /// A Gaussian integrated over bins of `width`, and where the first of them starts.
 pub(crate) fn gaussian(fwhm: f64, centre: f64, width: f64) -> (Vec<f64>, f64) {
@@ -60,6 +66,23 @@ pub(crate) fn peak(values: &[f64]) -> usize {
     (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).unwrap_or(0)
 }
 
+/// How many bins the values stay above half their peak, with the crossings found by interpolation.
+fn width_at_half(values: &[f64]) -> f64 {
+    let half = values[peak(values)] / 2.0;
+    let above = |pair: &[f64]| {
+        let (low, high) = (pair[0].min(pair[1]), pair[0].max(pair[1]));
+        if low >= half { 1.0 } else { ((high - half) / (high - low)).max(0.0) }
+    };
+    [&[0.0], values, &[0.0]].concat().windows(2).map(above).sum()
+}
+
+/// The full width at half maximum, in bins, of the continuous pulse behind the values.
+pub(crate) fn fwhm(values: &[f64]) -> f64 {
+    let binned = width_at_half(values);
+    // Beyond 8 bins, the bins add under half a percent.
+    if binned > 8.0 { binned } else { width_at_half(&refine(values, 8)) / 8.0 }
+}
+
 /// Running means over `2·half + 1` bins, fewer at the ends.
 pub(crate) fn smooth(values: &[f64], half: usize) -> Vec<f64> {
     let sums = cumulative(values.iter().copied());
@@ -79,6 +102,11 @@ fn cumulative(values: impl Iterator<Item = f64>) -> Vec<f64> {
 
 fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len().max(1) as f64
+}
+
+/// From the differences of neighbours, so that a slow trend does not count.
+fn noise_variance(values: &[f64]) -> f64 {
+    mean(&values.windows(2).map(|pair| (pair[1] - pair[0]).powi(2) / 2.0).collect::<Vec<_>>())
 }
 
 /// What stands out from a floor. A bin that does so alone keeps its value. Of the rest, ever wider
@@ -107,7 +135,10 @@ fn excess(values: &[f64], floor: f64, noise: f64, quantum: f64) -> Vec<f64> {
 /// The response without its flat floor, and the floor per bin.
 ///
 /// A curve with no long flat stretch has been cropped or gated already, and has no floor to find.
-pub(crate) fn remove_floor(values: &[f64]) -> (Vec<f64>, f64) {
+pub(crate) fn remove_floor(values: &[f64], period_bins: f64) -> (Vec<f64>, f64) {
+    if let Some(found) = gate::remove_floor(values, period_bins) {
+        return found;
+    }
     let unchanged = || (values.iter().map(|value| value.max(0.0)).collect(), 0.0);
     let live = occupied(values);
     let recorded = &values[live.clone()];
@@ -123,9 +154,7 @@ pub(crate) fn remove_floor(values: &[f64]) -> (Vec<f64>, f64) {
     let (mut floor, mut kept) = (0.0, Vec::new());
     for _ in 0..3 {
         floor = mean(&quiet);
-        let steps: Vec<f64> =
-            quiet.windows(2).map(|pair| (pair[1] - pair[0]).powi(2) / 2.0).collect();
-        let variance = mean(&steps).max((1e-9 * floor).powi(2));
+        let variance = noise_variance(&quiet).max((1e-9 * floor).powi(2));
         let counted = floor > 0.0 && quiet.iter().all(|&value| value >= 0.0);
         kept =
             excess(recorded, floor, variance.sqrt(), if counted { variance / floor } else { 0.0 });
@@ -229,7 +258,7 @@ mod tests {
             let bins = if fine { 4096 } else { 256 };
             let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
             let noisy = pulse(bins, 2e4, floor).into_iter().map(|mean| Poisson::new(mean).unwrap().sample(&mut rng));
-            let (kept, found) = remove_floor(&noisy.map(|count| count * scale).collect::<Vec<_>>());
+            let (kept, found) = remove_floor(&noisy.map(|count| count * scale).collect::<Vec<_>>(), bins as f64);
             let far: f64 = kept[bins / 4..].iter().sum();
             prop_assert!(far / scale < 60.0, "{far}");
             prop_assert!((kept.iter().sum::<f64>() / scale / 2e4 - 1.0).abs() < 0.06);
@@ -241,10 +270,10 @@ mod tests {
     fn a_clean_or_cropped_response_is_left_alone() {
         let clean = pulse(256, 1.0, 0.0);
         for (floor, values) in [(0.0, clean.clone()), (0.5, pulse(256, 1.0, 0.5))] {
-            let (kept, found) = remove_floor(&values);
+            let (kept, found) = remove_floor(&values, 256.0);
             assert!((found - floor).abs() < 1e-9);
             assert!(kept.iter().zip(&clean).all(|(a, b)| (a - b).abs() < 1e-7));
         }
-        assert_eq!(remove_floor(&clean[26..38]), (clean[26..38].to_vec(), 0.0));
+        assert_eq!(remove_floor(&clean[26..38], 256.0), (clean[26..38].to_vec(), 0.0));
     }
 }

@@ -45,48 +45,69 @@ pub(crate) fn template(time: &TimeBase, irf: &Response, tau_ns: f64) -> Vec<f64>
     let rising = |lag: f64| (ramp(lag + 1.0) - 2.0 * ramp(lag) + ramp(lag - 1.0)).max(0.0);
     let tail = |lag: f64| ((1.0 - lag) * x).exp() * (-x).exp_m1().powi(2) / x;
 
-    let (length, bins) = (irf.weights.len(), time.bins * irf.oversampling);
+    let (length, parts) = (irf.weights.len(), irf.oversampling);
     // running[i] = Σ_j weights[i − j]·ratio^j
     let mut sum = 0.0;
-    let running: Vec<f64> = (0..length + bins + 2)
-        .map(|i| {
-            sum = sum * ratio + irf.weights.get(i).copied().unwrap_or(0.0);
-            if sum < 1e-290 {
-                sum = 0.0;
-            }
+    let running: Vec<f64> = (irf.weights.iter())
+        .map(|weight| {
+            sum = flushed(sum * ratio + weight);
             sum
         })
         .collect();
 
-    let mut fine = vec![0.0; bins];
+    // Adds a geometric series from the response's bin `from` on, a whole bin of the data at a time.
+    let add_falling = |values: &mut [f64], from: usize, mut value: f64| {
+        let sum_of = |terms: usize| (-x * terms as f64).exp_m1() / (-x).exp_m1();
+        let Some((partial, whole)) =
+            values.get_mut(from / parts..).and_then(<[_]>::split_first_mut)
+        else {
+            return;
+        };
+        let terms = parts - from % parts;
+        *partial += value * sum_of(terms);
+        value *= (-x * terms as f64).exp() * sum_of(parts);
+        let per_bin = (-x * parts as f64).exp();
+        for sum in whole {
+            value = flushed(value);
+            *sum += value;
+            value *= per_bin;
+        }
+    };
+
+    let mut values = vec![0.0; time.bins];
     // The oldest pulse that is added on its own is the last to have ended before the record starts;
     // those before it form a geometric series with it.
     let ended = -(length as f64) - 1.0;
     let oldest = ended - (ended - irf.start_ns / width).rem_euclid(period);
-    let mut falling =
-        tail(-(oldest + length as f64 - 1.0)) * running[length - 1] / -(-period * x).exp_m1();
-    for value in &mut fine {
-        *value = falling;
-        falling = if falling < 1e-290 { 0.0 } else { falling * ratio };
-    }
+    let left = tail(-(oldest + length as f64 - 1.0)) * running[length - 1];
+    add_falling(&mut values, 0, left / -(-period * x).exp_m1());
     let pulses = (1..).map(|pulse| oldest + f64::from(pulse) * period);
-    for start in pulses.take_while(|&start| start < bins as f64) {
+    for start in pulses.take_while(|&start| start < (time.bins * parts) as f64) {
         let first = start.floor();
         let lag = first - start;
         let (early, late, rest) = (rising(lag), rising(lag + 1.0), tail(lag + 2.0));
         let first = first as isize;
         let at = |values: &[f64], i: isize| values.get(i as usize).copied().unwrap_or(0.0);
-        for (bin, value) in fine.iter_mut().enumerate().skip(first.max(0) as usize) {
-            let i = bin as isize - first;
-            *value += early * at(&irf.weights, i)
-                + late * at(&irf.weights, i - 1)
-                + rest * at(&running, i - 2);
+        let (from, to) = (first.max(0) as usize, (first + length as isize + 2).max(0) as usize);
+        for (bin, value) in
+            values.iter_mut().enumerate().take(to.div_ceil(parts)).skip(from / parts)
+        {
+            let share = |part: usize| {
+                let i = part as isize - first;
+                early * at(&irf.weights, i)
+                    + late * at(&irf.weights, i - 1)
+                    + rest * at(&running, i - 2)
+            };
+            *value += (bin * parts..to.min((bin + 1) * parts)).map(share).sum::<f64>();
         }
+        add_falling(&mut values, to, rest * running[length - 1] * ratio);
     }
-    if irf.oversampling == 1 {
-        return fine;
-    }
-    fine.chunks(irf.oversampling).map(|chunk| chunk.iter().sum()).collect()
+    values
+}
+
+/// Zero for what is about to become subnormal, and slow.
+fn flushed(value: f64) -> f64 {
+    if value < 1e-290 { 0.0 } else { value }
 }
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::fit::job::Job;
 use crate::io::array::{Arrangement, ArraySource};
+use crate::io::census::Census;
 use crate::io::memory::InMemory;
 use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout};
@@ -124,8 +125,7 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
         // The recording's own has had its bins summed.
         let dnl = match &flags.data.dnl {
             Some(spec) => {
-                let channel = layout.channel.map_or(CurveChannel::Brightest, CurveChannel::Follow);
-                Some(io::read_curve(spec, CurveRole::Dnl, channel)?)
+                Some(io::read_curve(spec, CurveRole::Dnl, CurveChannel::Follow(&layout))?.0)
             }
             None => opened.dnl,
         };
@@ -133,7 +133,10 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
             flags: for_chunks(&flags),
             axes: layout.axes.clone(),
             start_ns: layout.start_ns,
-            irf: recording.irf.clone().map(|irf| (irf.values, irf.bin_width_ns, irf.start_ns)),
+            irf: recording
+                .stored_irf
+                .clone()
+                .map(|irf| (irf.values, irf.bin_width_ns, irf.start_ns)),
             dnl: dnl.map(|dnl| dnl.values),
             pixels: layout.pixels(),
             pooled: Vec::new(),
@@ -158,8 +161,8 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
     })
 }
 
-/// A chunk's pooled decay and labels, with the decay and the pixels of each label.
-type Sums<F, I> = (F, I, F, I);
+/// A chunk's pooled decay and labels, the decay and the pixels of each label, and its census.
+type Sums<F, I> = (F, I, F, I, (f64, u64, bool));
 
 #[pyfunction]
 pub(super) fn survey_chunk(
@@ -174,6 +177,7 @@ pub(super) fn survey_chunk(
             Block::line(survey.labels),
             Block::line(survey.regions),
             Block::line(survey.region_pixels),
+            (survey.census.largest, survey.census.at_largest, survey.census.fractional),
         ))
     })
 }
@@ -184,7 +188,9 @@ fn merge(surveys: Vec<Sums<Array, Array>>, bins: usize, pixels: usize) -> Result
     };
     let mut survey = Survey { pooled: vec![0.0; bins], pixels, ..Survey::default() };
     let mut regions = BTreeMap::<i64, (Vec<f64>, i64)>::new();
-    for (mut pooled, mut labels, mut decays, mut sizes) in surveys {
+    for (mut pooled, mut labels, mut decays, mut sizes, census) in surveys {
+        let (largest, at_largest, fractional) = census;
+        survey.census.add(Census { largest, at_largest, fractional });
         add(&mut survey.pooled, &pooled.read_all()?);
         let (decays, sizes) = (decays.read_all()?, sizes.read_all()?);
         for ((label, decay), size) in

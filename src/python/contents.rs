@@ -14,6 +14,7 @@ use crate::counts::with_counts;
 use crate::error::{Error, Result};
 use crate::fit::engine::Engine;
 use crate::fit::job::Job;
+use crate::io::detectors;
 use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;
 use crate::io::result::with_values;
@@ -122,6 +123,8 @@ pub(super) struct Histograms {
     bin_width_ns: Option<f64>,
     period_ns: Option<f64>,
     start_ns: f64,
+    /// Of a single channel: slicing or reordering several would leave it wrong.
+    detectors: Option<String>,
     /// With its bin width and its start.
     irf: Option<(Block, Option<f64>, f64)>,
     dnl: Option<Block>,
@@ -144,6 +147,7 @@ impl Histograms {
             ([&layout.shape[..], &[layout.bins]].concat(), layout.start_ns.unwrap_or(0.0));
         Ok(Self {
             counts: with_counts!(counts, values => Block::new(values, shape)),
+            detectors: detectors::to_attribute(&layout).filter(|_| !layout.axes.contains('C')),
             axes: layout.axes + "H",
             bin_width_ns: recording.bin_width_ns(),
             period_ns: recording.period_ns,

@@ -93,7 +93,8 @@ impl Request {
         }
         let mut curve = |name: &str, is_named: bool| {
             let stored = self.stored.remove(name).filter(|_| !is_named);
-            self.arrays.remove(name).or(stored).map(|signal| signal.curve(name)).transpose()
+            let signal = self.arrays.remove(name).or(stored);
+            signal.map(|signal| signal.curve(name, flags.data.channel)).transpose()
         };
         let irf = curve("irf", flags.data.irf.is_some() || flags.irf_fwhm.is_some())?;
         let dnl = curve("dnl", flags.data.dnl.is_some())?;

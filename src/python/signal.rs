@@ -7,11 +7,11 @@ use pyo3::prelude::*;
 use super::arrays::Array;
 use crate::error::{Error, Result};
 use crate::io::array::{Arrangement, ArraySource, Store};
-use crate::io::axes;
 use crate::io::labels::{LabelImage, from_numbers};
 use crate::io::source::{Channel, Curve, Layout, Selection, Source};
 use crate::io::units::{even_step, positive, unit_in_ns};
 use crate::io::values::to_f64;
+use crate::io::{axes, detectors};
 
 /// What errors and results call histograms that have no file.
 pub(super) const ARRAY: &str = "<array>";
@@ -31,6 +31,8 @@ pub(super) struct Signal {
     start_ns: Option<f64>,
     period_ns: Option<f64>,
     frequency: Option<f64>,
+    /// The attribute `detectors`.
+    detectors: Option<String>,
     /// Its values are not to be read yet.
     lazy: bool,
 }
@@ -135,27 +137,39 @@ impl Signal {
         let arrangement = Arrangement::in_stored_order(&letters);
         let ((start_ns, bin_width_ns), more) = times.swap_remove(arrangement.histogram)?;
         notes.extend(more);
-        let layout = Layout { bin_width_ns, period_ns, start_ns, notes, ..Layout::default() };
+        let detectors = detectors::from_attribute(self.detectors);
+        let layout =
+            Layout { bin_width_ns, period_ns, start_ns, detectors, notes, ..Layout::default() };
         let source = ArraySource::new(store, arrangement, selection.channel, layout)?;
         Ok((source, letters.into_iter().collect()))
     }
 
-    /// One value per bin. An image with a dimension `H` is summed, as that of a file is.
-    pub(super) fn curve(self, flag: &str) -> Result<Curve> {
-        let shape = self.values.shape();
-        let is_named = axes::from_names(&self.names).contains(&Some('H'));
-        if !is_named && shape.iter().filter(|&&length| length != 1).count() != 1 {
-            return Err(Error::Data(format!(
-                "the array of --{flag} has the shape {shape:?}; give one value per bin"
-            )));
+    /// One value per bin. An image with a dimension `H` is summed, as that of a file is. Of an array
+    /// with a row for each channel, that of `channel` is taken.
+    pub(super) fn curve(self, flag: &str, channel: Option<usize>) -> Result<Curve> {
+        let (shape, letters) = (self.values.shape(), axes::from_names(&self.names));
+        let mut selection = Selection::default();
+        let mut channels = letters.iter().position(|&letter| letter == Some('C'));
+        if !letters.contains(&Some('H')) && shape.iter().filter(|&&length| length != 1).count() != 1
+        {
+            let (&[rows, columns], Some(_)) = (shape, channel) else {
+                return Err(Error::Data(format!(
+                    "the array of --{flag} has the shape {shape:?}; give one value per bin, \
+                     or a row for each channel and --channel"
+                )));
+            };
+            let axis = *channels.get_or_insert(usize::from(rows > columns));
+            selection.axes = Some(["CH", "HC"][axis].into());
+        }
+        if let Some(index) = channel.filter(|_| channels.is_some_and(|axis| shape[axis] > 1)) {
+            selection.channel = Channel::Index(index);
         }
         let blame = |error| Error::Data(format!("--{flag}: {error}"));
-        let selection = Selection { channel: Channel::All, ..Selection::default() };
         let (mut source, _) = Self { lazy: false, ..self }.open(&selection, None).map_err(blame)?;
         let layout = source.layout().clone();
-        if layout.channels > 1 {
+        if layout.channels > 1 && layout.channel.is_none() {
             return Err(Error::Data(format!(
-                "the array of --{flag} has several channels; select one"
+                "the array of --{flag} has several channels; select one, or give --channel"
             )));
         }
         let mut values = vec![0.0; layout.bins];

@@ -22,7 +22,7 @@ const DISPLACES: [(&str, &[&str]); 7] = [
     ("tau_short", &["tau"]),
     ("tau_long", &["tau"]),
     ("irf", &["irf_fwhm", "irf_center"]),
-    ("irf_fwhm", &["irf", "irf_channel", "irf_lifetime", "irf_background"]),
+    ("irf_fwhm", &["irf", "irf_channel", "irf_lifetime", "irf_background", "irf_interpolation"]),
     ("grid", &["method"]),
     ("device", &["backend"]),
 ];

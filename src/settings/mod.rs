@@ -35,6 +35,16 @@ pub(crate) enum MethodChoice {
     Mcmc,
 }
 
+/// How a measured IRF runs within each of its bins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Interpolation {
+    /// A continuous pulse, of which each bin holds the integral
+    Smooth,
+    /// Constant within each bin
+    Steps,
+}
+
 /// Which histograms to read, and their time base.
 #[derive(Args, Clone, Debug, Default, PartialEq, Serialize)]
 #[command(next_help_heading = "Data")]
@@ -51,6 +61,9 @@ pub(crate) struct DataFlags {
     /// Keep a PTU scan's frames as a T axis instead of summing them
     #[arg(long)]
     pub keep_frames: bool,
+    /// The time axis runs backwards: reverse the data, the IRF and the DNL. Times in other flags count on the new axis
+    #[arg(long)]
+    pub reverse_time: bool,
     /// Sum every N histogram bins. `bin` in other flags still means the file's bins
     #[arg(long, value_name = "N", value_parser = values::at_least_one)]
     pub rebin_time: Option<usize>,
@@ -63,7 +76,7 @@ pub(crate) struct DataFlags {
     /// The instrument response, or `estimate` for a Gaussian fitted to the data [default: /irf of the input]
     #[arg(long, value_name = "FILE[:/dataset]")]
     pub irf: Option<String>,
-    /// The channel of the IRF file [default: the data's]
+    /// The channel of the IRF file [default: that of the data's detector]
     #[arg(long, value_name = "N")]
     pub irf_channel: Option<usize>,
     /// The relative width of each bin [default: /dnl of the input]
@@ -121,6 +134,9 @@ pub(crate) struct Flags {
     /// Counts per bin to take off the IRF; 0 takes it as stored [default: auto]
     #[arg(long, help_heading = "Instrument", value_name = "COUNTS|auto", value_parser = values::floor, allow_hyphen_values = true)]
     pub irf_background: Option<Auto<Number>>,
+    /// The IRF's shape within its bins [default: smooth, or steps with --irf-background 0]
+    #[arg(long, help_heading = "Instrument", value_enum)]
+    pub irf_interpolation: Option<Interpolation>,
     /// Use a Gaussian IRF of this width
     #[arg(long, help_heading = "Instrument", value_name = "TIME", value_parser = values::positive_time, allow_hyphen_values = true)]
     pub irf_fwhm: Option<Time>,
@@ -266,6 +282,13 @@ impl Flags {
     /// The inverse of [`Self::to_map`].
     pub(crate) fn from_map(map: &Map<String, Value>) -> Result<Self> {
         parse_map(map)
+    }
+
+    /// `--irf-background 0` promises the IRF exactly as it is stored.
+    pub(crate) fn interpolation(&self) -> Interpolation {
+        let as_stored = self.irf_background == Some(Auto::Given(Number(0.0)));
+        let default = if as_stored { Interpolation::Steps } else { Interpolation::Smooth };
+        self.irf_interpolation.unwrap_or(default)
     }
 
     /// Refuses flags that contradict each other.

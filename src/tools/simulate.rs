@@ -1,15 +1,17 @@
 //! Stacks with a known truth, drawn photon by photon so that they owe nothing to the templates.
 
+mod pulse;
+
 use std::str::FromStr;
 
 use clap::{Args, ValueEnum};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rand_distr::weighted::WeightedAliasIndex;
 use rand_distr::{Distribution, Exp1, Poisson};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use self::pulse::{Pulse, PulseFlags};
 use crate::Progress;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -18,7 +20,7 @@ use crate::io::hdf5::attributes::write_string;
 use crate::io::native::{CountType, NativeWriter};
 use crate::io::output::PendingFile;
 use crate::io::source::{Curve, Layout};
-use crate::model::{Instrument, Parameters, Prior, Quantity, Response, Span, TimeBase, irf};
+use crate::model::{Instrument, Parameters, Prior, Quantity, Span, TimeBase};
 use crate::settings::values::{self, Extent, Number, Period, Time};
 
 const MAX_PIXELS: usize = 1 << 26;
@@ -94,15 +96,9 @@ pub(crate) struct SimulationFlags {
     /// The background's share of the photons
     #[arg(long, value_name = "F|A:B", default_value = "0.02", value_parser = values::fractions, allow_hyphen_values = true)]
     pub f_background: Extent<Number>,
-    /// The width of the Gaussian IRF; the default has a standard deviation of 0.08 ns
-    #[arg(long, value_name = "TIME", default_value = "0.1884", value_parser = values::positive_time, allow_hyphen_values = true)]
-    pub irf_fwhm: Time,
-    /// The centre of the stored IRF
-    #[arg(long, value_name = "TIME", default_value = "1", allow_hyphen_values = true)]
-    pub irf_center: Time,
-    /// How much later than the stored IRF the photons come
-    #[arg(long, value_name = "TIME", default_value = "0", allow_hyphen_values = true)]
-    pub irf_shift: Time,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub pulse: PulseFlags,
     /// The same seed gives the same file
     #[arg(long, value_name = "N", default_value = "0")]
     pub seed: u64,
@@ -123,9 +119,13 @@ pub(crate) struct Simulation {
     /// With the shift, as a fit should have it.
     pub instrument: Instrument,
     pub prior: Prior,
-    /// Without the shift, on the record's bins.
-    pub irf: Vec<f64>,
-    excitation: WeightedAliasIndex<f64>,
+    pulse: Pulse,
+}
+
+fn random(seed: u64, stream: u64) -> ChaCha8Rng {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    rng.set_stream(stream);
+    rng
 }
 
 impl Simulation {
@@ -143,19 +143,8 @@ impl Simulation {
                 "--bins goes from 4 to {MAX_BINS}, and --photons up to {MAX_PHOTONS}"
             )));
         }
-        let (record_ns, fwhm_ns) =
-            (time.bins as f64 * bin_width_ns, flags.irf_fwhm.ns(bin_width_ns));
-        let centre_ns = flags.irf_center.ns(bin_width_ns);
-        if record_ns > 100.0 * time.period_ns
-            || fwhm_ns > record_ns
-            || !(0.0..record_ns).contains(&centre_ns)
-        {
-            return Err(refuse(
-                "the IRF must lie within the record, and the record within 100 periods; check --irf-center, --irf-fwhm and --bin-width",
-            ));
-        }
-        let (pulse, start_ns) = irf::gaussian(fwhm_ns, centre_ns, bin_width_ns / 16.0);
-        let irf = irf::on_record(&time, &Response::new(&pulse, 16, start_ns));
+        // The pixels' streams count up from 0.
+        let pulse = Pulse::new(&flags.pulse, &time, &mut random(flags.seed, u64::MAX))?;
         let background = flags.f_background.span();
         let prior = match flags.tau {
             Some(tau) => Some(Prior::one(tau.ns(bin_width_ns), background)),
@@ -175,7 +164,7 @@ impl Simulation {
                 "--f-short and --f-background add up to more than 1; lower one of them",
             ));
         }
-        let response = Response::new(&irf, 1, flags.irf_shift.ns(bin_width_ns));
+        let response = pulse.response.clone();
         let instrument = Instrument::new(time, response, 0..time.bins, &vec![1.0; time.bins]);
         if [prior.short().low, prior.tau_long_ns.high]
             .iter()
@@ -194,19 +183,11 @@ impl Simulation {
                 period_ns: Some(time.period_ns),
                 ..Layout::default()
             },
-            excitation: WeightedAliasIndex::new(irf.clone())
-                .map_err(|error| refuse(&format!("--irf-fwhm: {error}")))?,
             flags: flags.clone(),
             instrument,
             prior,
-            irf,
+            pulse,
         })
-    }
-
-    fn random(&self, stream: u64) -> ChaCha8Rng {
-        let mut rng = ChaCha8Rng::seed_from_u64(self.flags.seed);
-        rng.set_stream(stream);
-        rng
     }
 
     /// A pixel's parameters and its share of the full brightness.
@@ -221,13 +202,13 @@ impl Simulation {
         match self.flags.pattern {
             Pattern::Gradient => {}
             Pattern::Prior => {
-                let mut rng = self.random(2 * pixel as u64 + 1);
+                let mut rng = random(self.flags.seed, 2 * pixel as u64 + 1);
                 return (self.prior.sample(|| rng.random()), 1.0);
             }
             Pattern::Cells => {
                 // One cell in each square of a 3 × 3 layout. Planes shift their values along the ranges.
                 let (column, row) = ((3.0 * x).min(2.0).floor(), (3.0 * y).min(2.0).floor());
-                let mut rng = self.random(2 * (3.0 * row + column) as u64 + 1);
+                let mut rng = random(self.flags.seed, 2 * (3.0 * row + column) as u64 + 1);
                 let centre =
                     [column, row].map(|corner| corner + 0.5 + rng.random_range(-0.06..0.06));
                 let distance =
@@ -263,12 +244,14 @@ impl Simulation {
 
     fn draw(&self, pixel: usize, histogram: &mut [u32]) {
         let (time, (truth, brightness)) = (&self.instrument.time, self.truth(pixel));
-        let mut rng = rand::rngs::Xoshiro256PlusPlus::from_rng(&mut self.random(2 * pixel as u64));
+        let mut rng = rand::rngs::Xoshiro256PlusPlus::from_rng(&mut random(
+            self.flags.seed,
+            2 * pixel as u64,
+        ));
         let photons = Poisson::new(self.flags.photons * brightness)
             .map_or(0.0, |counts| counts.sample(&mut rng));
         // In bins. A record longer than the period holds a photon in any one of the periods that it spans.
-        let (period, shift) =
-            (time.period_ns / time.bin_width_ns, self.instrument.irf.start_ns / time.bin_width_ns);
+        let period = time.period_ns / time.bin_width_ns;
         let periods = (time.bins as f64 / period - 1e-9).ceil() as u32;
         for _ in 0..photons as u64 {
             let kind: f64 = rng.random();
@@ -280,7 +263,7 @@ impl Simulation {
                 / time.bin_width_ns;
             // The fractions are those of the record, so a photon that misses it is drawn again.
             loop {
-                let excited = self.excitation.sample(&mut rng) as f64 + rng.random::<f64>() + shift;
+                let excited = self.pulse.draw(&mut rng);
                 let mut arrival = excited + tau * rng.sample::<f64, _>(Exp1);
                 if !(0.0..period).contains(&arrival) {
                     arrival = arrival.rem_euclid(period);
@@ -346,8 +329,10 @@ impl Simulation {
             progress(first, pixels)?;
             writer.write(&self.counts(first..pixels.min(first + step)))?;
         }
-        writer
-            .write_curve(CurveRole::Irf, &Curve { values: self.irf.clone(), ..Curve::default() })?;
+        writer.write_curve(
+            CurveRole::Irf,
+            &Curve { values: self.pulse.stored.clone(), ..Curve::default() },
+        )?;
         let write_truth = || {
             let group = writer.file().create_group("truth")?;
             write_string(&group, "settings", &serde_json::json!(self.flags).to_string())?;

@@ -39,6 +39,27 @@ fn nadh_images_need_no_tuning() {
 
 #[test]
 #[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
+fn sound_measurements_get_no_diagnosis() {
+    let folder = Folder::new();
+    for files in [
+        "@instruments/sdt/vf21_0mv.sdt --irf @instruments/sdt/vf21_irf.sdt",
+        "@instruments/sdt/neutrophils_nadh.sdt --irf @instruments/text/neutrophils_irf.asc --period 80MHz",
+        "@instruments/sdt/nadh_2ch.sdt --irf @instruments/sdt/nadh_2ch_irf.sdt",
+        "@instruments/text/horiba_atto550.txt --irf @instruments/text/horiba_atto550_irf.txt --period 1us",
+        "@instruments/text/spcm_daspi.asc --irf @instruments/text/spcm_daspi_irf.asc --period 80MHz",
+        "@instruments/ptu/bead_hydraharp2.ptu --irf-fwhm 0.38",
+        "@instruments/ptu/mtfp1_picoharp.ptu --irf-fwhm 0.18",
+        "@instruments/ptu/point_hydraharp2.ptu --irf-fwhm 0.12",
+        "@instruments/sdt/three_curves.sdt --irf-fwhm 0.04",
+        "@kaye/figure1.h5",
+    ] {
+        let result = folder.fit(&format!("{files} {FIXED} --min-photons 1e12"));
+        assert_eq!(result.warnings(), [""; 0], "{files}");
+    }
+}
+
+#[test]
+#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
 fn a_cuvette_decay_gives_its_shift_and_lifetime() {
     let folder = Folder::new();
     let files = "@instruments/text/horiba_atto550.txt --irf @instruments/text/horiba_atto550_irf.txt --period 1us";

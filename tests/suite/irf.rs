@@ -125,8 +125,14 @@ fn the_default_window_drops_dead_and_partial_bins_only() {
     );
 
     // Bins that are empty because nothing shines in them were recorded all the same.
-    folder.simulate("dark.h5", "--shape 9 --tau 0.4 --f-background 0 --photons 3000");
-    assert_eq!(folder.fit("dark.h5 --tau 0.1:3").json("settings")["window"], "0bin:256bin");
+    folder.simulate(
+        "dark.h5",
+        "--shape 9 --tau 0.4 --f-background 0 --photons 3000 --irf-interpolation steps",
+    );
+    assert_eq!(
+        folder.fit("dark.h5 --tau 0.1:3 --irf-interpolation steps").json("settings")["window"],
+        "0bin:256bin"
+    );
 }
 
 #[test]

@@ -15,7 +15,8 @@ pub const AT_RANGE_EDGE: u8 = 4;
 pub const POOR_FIT: u8 = 8;
 
 /// Flags that leave nothing of a default simulation to calibrate.
-pub const KNOWN: &str = "--irf-shift 0 --irf-background 0 --window 0bin:256bin";
+pub const KNOWN: &str =
+    "--irf-shift 0 --irf-background 0 --irf-interpolation smooth --window 0bin:256bin";
 pub const FIXED: &str = "--tau-short 0.6 --tau-long 2.8";
 pub const FREE: &str = "--tau-short 0.1:1.5 --tau-long 1.5:5";
 
@@ -94,6 +95,25 @@ impl H5 {
 
     pub fn setting(&self, name: &str) -> f64 {
         self.json("settings")[name].as_f64().unwrap()
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        serde_json::from_value(self.json("warnings")).unwrap()
+    }
+
+    /// One warning must hold all of these words.
+    #[track_caller]
+    pub fn assert_warns(&self, words: &[&str]) {
+        let warnings = self.warnings();
+        let says_all = |warning: &String| words.iter().all(|word| warning.contains(word));
+        assert!(warnings.iter().any(says_all), "no {words:?} in {warnings:?}");
+    }
+
+    /// The pooled decay's posterior must lie within three standard deviations of `truth`.
+    #[track_caller]
+    pub fn assert_pooled(&self, quantity: &str, truth: f64) {
+        let [mean, sd] = ["mean", "sd"].map(|name| self.one(&format!("pooled/{quantity}/{name}")));
+        assert_near(mean, truth, 3.0 * sd);
     }
 
     /// The bin width and the period.

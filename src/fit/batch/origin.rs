@@ -28,6 +28,16 @@ const MARK: &[u8] = b"centre of the bin";
 /// HDF5 puts the first descriptions after this many bytes of its own.
 const HEADER_BYTES: usize = 4096;
 
+/// The latest release that corrects results of those before it, as CHANGELOG.md lists them. Which
+/// files a correction touches cannot be told from their results, so all older ones are made again.
+const LAST_CORRECTION: [u32; 3] = [0, 1, 2];
+
+fn is_superseded(result: &ResultFile) -> bool {
+    let version = result.attributes.get("program_version").map_or("", String::as_str);
+    let numbers = version.split(['.', '-', '+']).map_while(|part| part.parse::<u32>().ok());
+    numbers.lt(LAST_CORRECTION)
+}
+
 /// A file as it was when it was read.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Fingerprint {
@@ -99,9 +109,10 @@ impl Request {
 
     /// Whether `result` is what this request makes of `input`.
     pub(crate) fn made(&self, result: &ResultFile, input: &Path, progress: Progress<'_>) -> bool {
-        Origin::of(result).is_some_and(|origin| {
-            origin.request.flags == self.flags && origin.input.is_of(input, progress)
-        })
+        !is_superseded(result)
+            && Origin::of(result).is_some_and(|origin| {
+                origin.request.flags == self.flags && origin.input.is_of(input, progress)
+            })
     }
 }
 
@@ -178,6 +189,9 @@ impl Origin {
         }
         if then.request.flags != self.request.flags {
             return Found::Outdated("the settings, or a file that they name, have changed");
+        }
+        if is_superseded(&result) {
+            return Found::Outdated("this release corrects the one that made it");
         }
         let has = |path: &str| result.entry(path).is_some();
         let mut quantities = result.entries.iter().filter_map(|entry| {

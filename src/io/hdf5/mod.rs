@@ -14,11 +14,11 @@ use hdf5::{Dataset, File, ObjectReference1, ReferencedObject};
 use crate::error::{Error, Result};
 
 use super::array::{Arrangement, ArraySource, Store, StoredCurve};
-use super::axes;
 use super::limits::{self, MAX_BINS, volume};
-use super::source::{Curve, Layout, Selection};
+use super::source::{Curve, Layout, Selection, Source};
 use super::units::{even_step, positive, unit_in_ns};
 use super::values::to_f64;
+use super::{axes, detectors};
 use attributes::{read_number, read_string, read_strings};
 use store::DatasetStore;
 pub(crate) use store::hyperslab;
@@ -128,12 +128,13 @@ pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
             .filter(|start| start.is_finite())
             .or(time_axis.map(|(start, _)| start)),
         dataset: Some(name),
+        detectors: detectors::from_attribute(read_string(&dataset, detectors::ATTRIBUTE)),
         notes,
         ..Layout::default()
     };
     let mut source = ArraySource::new(store, arrangement, selection.channel, layout)?;
-    source.irf = irf.as_ref().map(stored_curve);
-    source.dnl = dnl.as_ref().map(stored_curve);
+    [source.irf, source.dnl] =
+        [irf, dnl].map(|curve| curve.map(|curve| curve_of_channel(&curve, source.layout())));
     Ok(source)
 }
 
@@ -253,17 +254,41 @@ fn stated_time(file: &File, dataset: &Dataset, name: &str, notes: &mut Vec<Strin
     positive(value)
 }
 
+/// The curve beside the counts, or its row for the channel that is read if it has one for each.
+fn curve_of_channel(dataset: &Dataset, layout: &Layout) -> StoredCurve {
+    let shape = dataset.shape();
+    let long: Vec<usize> = (0..shape.len()).filter(|&axis| shape[axis] > 1).collect();
+    let rows = long.iter().find(|&&axis| long.len() == 2 && shape[axis] == layout.channels);
+    match (rows, layout.channel) {
+        (None, _) => stored_curve(dataset),
+        (Some(&axis), Some(channel)) => stored_row(dataset, Some((axis, channel))),
+        (Some(_), None) => Err(format!(
+            "{} has a curve for each of the {} channels; take one channel at a time with --channel",
+            dataset.name(),
+            layout.channels
+        )),
+    }
+}
+
 fn stored_curve(dataset: &Dataset) -> StoredCurve {
-    let (name, shape) = (dataset.name(), dataset.shape());
+    stored_row(dataset, None)
+}
+
+/// `row` is an axis, and the one index to read along it.
+fn stored_row(dataset: &Dataset, row: Option<(usize, usize)>) -> StoredCurve {
+    let (name, mut shape) = (dataset.name(), dataset.shape());
+    let mut region: Vec<_> = shape.iter().map(|&length| 0..length).collect();
+    if let Some((axis, index)) = row {
+        (shape[axis], region[axis]) = (1, index..index + 1);
+    }
     let length = volume(&shape);
     if !(1..=MAX_BINS as u64).contains(&length) || !shape.contains(&(length as usize)) {
         return Err(format!(
             "{name} has the shape {shape:?}, which is not one curve; name it as FILE:{name} to have it summed"
         ));
     }
-    let whole: Vec<_> = shape.iter().map(|&length| 0..length).collect();
     let values = DatasetStore::new(dataset, 1)
-        .and_then(|mut store| store.read(&whole))
+        .and_then(|mut store| store.read(&region))
         .map_err(|error| error.to_string())?;
     let values = to_f64(&values);
     if let Some(bin) = values.iter().position(|value| !value.is_finite()) {

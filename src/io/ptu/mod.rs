@@ -12,7 +12,7 @@ use super::channels;
 use super::input::{Input, corrupt};
 use super::limits;
 use super::memory::InMemory;
-use super::source::{Layout, Selection, Source};
+use super::source::{Detector, Layout, Selection, Source};
 use super::units::positive;
 use header::Header;
 use photons::PhotonList;
@@ -90,6 +90,12 @@ pub(crate) fn open(input: Input, selection: &Selection) -> Result<Box<dyn Source
         channels::holding_data((0..DETECTORS).collect(), |&detector| survey.photons[detector] > 0);
     let photons: Vec<f64> =
         detectors.iter().map(|&detector| survey.photons[detector] as f64).collect();
+    let identify = |&number: &usize| Detector {
+        device: "PicoQuant".into(),
+        input: Some(number),
+        place: Some(number),
+    };
+    layout.detectors = detectors.iter().map(identify).collect();
     let picked = channels::pick(&photons, selection.channel, &mut layout)?;
     let detectors: Vec<usize> = picked.iter().map(|&channel| detectors[channel]).collect();
     let recorded: Vec<u64> = detectors.iter().map(|&detector| survey.photons[detector]).collect();

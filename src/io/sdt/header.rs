@@ -33,6 +33,8 @@ pub(super) struct Raster {
 
 #[derive(Clone, Debug)]
 pub(super) struct Measurement {
+    /// The serial number of the card.
+    pub card: String,
     pub bins: usize,
     pub bin_width_ns: Option<f64>,
     pub period_ns: Option<f64>,
@@ -57,7 +59,10 @@ impl Measurement {
         };
         let (scan, image) = (raster(173), raster(309));
         let mode = u16_at(record, 36);
+        let card: [u8; 16] = field(record, 20);
+        let card = card.into_iter().take_while(u8::is_ascii_graphic).map(char::from).collect();
         Self {
+            card,
             bins,
             bin_width_ns: positive(range_ns / bins as f64)
                 .filter(|width| (1e-6..1e9).contains(width)),

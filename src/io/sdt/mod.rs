@@ -42,9 +42,11 @@ struct Plane {
 
 pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
     let mut layout = Layout { format: "Becker & Hickl SDT".to_owned(), ..Layout::default() };
-    let planes = channels::holding_data(find_planes(&input, &mut layout.notes)?, |plane| {
-        plane.photons != 0.0
-    });
+    let planes = find_planes(&input, &mut layout.notes)?;
+    let cards = planes.iter().map(|plane| plane.block.measurement.card.as_str());
+    let planes = channels::identify(cards).into_iter().zip(planes).collect();
+    let planes: Vec<Plane> =
+        channels::holding_data_of(planes, |plane| plane.photons != 0.0, &mut layout);
     let mut channel = channel;
     if planes.iter().any(|plane| plane.shape != planes[0].shape)
         && !matches!(channel, Channel::Index(_))

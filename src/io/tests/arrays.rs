@@ -102,8 +102,10 @@ fn hdf5_faults_are_named() {
 #[test]
 fn curves_come_from_the_named_dataset_or_the_files_own() {
     let path = fixture("hdf5/matlab.mat").display().to_string();
-    let read =
-        |spec: &str| read_curve(spec, CurveRole::Irf, CurveChannel::Follow(3)).unwrap().values;
+    let data = crate::io::source::Layout { channel: Some(3), channels: 4, ..Default::default() };
+    let read = |spec: &str| {
+        read_curve(spec, CurveRole::Irf, CurveChannel::Follow(&data)).unwrap().0.values
+    };
     assert_eq!(read(&path), DECAY.map(f64::from));
     assert_eq!(read(&format!("{path}:/cube")), DECAY.map(|count| f64::from(120 * count)));
     assert_refused(read_curve(&path, CurveRole::Irf, CurveChannel::Explicit(1)), &["no channel 1"]);

@@ -153,11 +153,16 @@ fn channels_count_among_the_decays_that_hold_data() {
         let file = file_of(sdt.bytes());
         let peak = |wanted| {
             read_curve(file.path().to_str().unwrap(), CurveRole::Irf, wanted)
-                .map(|curve| curve.values[2])
+                .map(|(curve, _)| curve.values[2])
         };
-        assert_eq!(peak(CurveChannel::Follow(0)).unwrap(), 1440.0);
-        assert_eq!(peak(CurveChannel::Brightest).unwrap(), 1_440_000.0);
-        assert_refused(peak(CurveChannel::Follow(2)), &["--irf-channel"]);
+        let data = [Some(0), None, Some(2)].map(|channel| crate::io::source::Layout {
+            channel,
+            channels: 3,
+            ..Default::default()
+        });
+        assert_eq!(peak(CurveChannel::Follow(&data[0])).unwrap(), 1440.0);
+        assert_eq!(peak(CurveChannel::Follow(&data[1])).unwrap(), 1_440_000.0);
+        assert_refused(peak(CurveChannel::Follow(&data[2])), &["--irf-channel"]);
     }
 }
 

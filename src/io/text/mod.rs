@@ -58,8 +58,9 @@ pub(crate) fn open(input: &Input, channel: Channel) -> Result<InMemory> {
 }
 
 fn assemble(curves: Vec<Column>, mut channel: Channel, mut layout: Layout) -> Result<InMemory> {
-    let curves =
-        channels::holding_data(curves, |curve| curve.values.iter().any(|&value| value != 0.0));
+    let curves = channels::identify(curves.iter().map(|_| "")).into_iter().zip(curves).collect();
+    let has_data = |curve: &Column| curve.values.iter().any(|&value| value != 0.0);
+    let curves = channels::holding_data_of(curves, has_data, &mut layout);
     if curves.len() > 1 && curves.iter().all(|curve| !curve.name.is_empty()) {
         let names: Vec<_> =
             curves.iter().enumerate().map(|(at, curve)| format!("{at} {:?}", curve.name)).collect();

@@ -59,7 +59,7 @@ function showText() {
     return [`${name} ${ends.length > 1 ? "free from" : "fixed at"} ${ends.join(" to ")}${/\d$/.test(value) ? unit : ""}`];
   });
   const side = 2 * Number(settings.bin) + 1;
-  if (side > 1) model.push(`each pixel sums ${side} × ${side}`);
+  if (side > 1) model.push(`each pixel sums ${side} × ${side}: its intervals describe that sum, not the pixel alone`);
   byId("summary").textContent = [facts.shape, ...model].join(" · ");
 
   const lines = (list) => (Array.isArray(list) ? list.map(String) : []);
