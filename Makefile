@@ -47,8 +47,9 @@ lint: $(VENV)/ready
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+# COMPARE narrows the comparison: make bench COMPARE="--workloads varied --peers chebyfit --turns 1"
 bench: build $(PEERS)/ready
-	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/compare.py
+	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/compare.py $(COMPARE)
 	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/scaling.py
 
 figures: build $(VENV)/ready
