@@ -48,9 +48,14 @@ impl Suspect {
         let (early, middle) = (time_to(0.6, 1)?, time_to(0.2, 1)?);
         let fall_ns = (middle - early) / 3f64.ln();
         let late_ns = time_to(0.04, 1).map(|late| (late - middle) / 5f64.ln());
-        // A gate stays high before it falls. A Gaussian's late fall is 0.65 of its early one.
-        let from_peak = early < fall_ns + 2.0 * rise_ns;
+        // A decay is above 60% of its height for a third as long as above 20%, or for 0.6 as long if
+        // it is all but a Gaussian. A gate is so for equally long.
+        let bins_above = |share: f64| {
+            curve.iter().filter(|&&value| value > base + share * (curve[top] - base)).count() as f64
+        };
+        let from_peak = early < fall_ns + 2.0 * rise_ns && bins_above(0.6) < 0.7 * bins_above(0.2);
         let is_slow = fall_ns >= SLOW_NS && fall_ns >= SLOW_RISES * rise_ns;
+        // A Gaussian's late fall is 0.65 of its early one.
         let late_ns = late_ns.filter(|late| (0.78..1.3).contains(&(late / fall_ns)));
         if from_peak && is_slow {
             return Some(Self { fall_ns, is_slow, undone: None });
