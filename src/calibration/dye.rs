@@ -35,7 +35,8 @@ impl Suspect {
         let curve = irf::smooth(live, live.len() / 512);
         let (top, mut sorted) = (irf::peak(&curve), curve.clone());
         sorted.sort_by(f64::total_cmp);
-        let base = *sorted.get(sorted.len() / 10)?;
+        // Even a lifetime of a whole period falls to under 40%.
+        let base = *sorted.get(sorted.len() / 10).filter(|&&base| base < 0.4 * curve[top])?;
         // The time from the peak to a share of its height, around the end of the record if need be.
         let time_to = |share: f64, stride: usize| {
             let level = base + share * (curve[top] - base);
@@ -49,10 +50,11 @@ impl Suspect {
         let fall_ns = (middle - early) / 3f64.ln();
         let late_ns = time_to(0.04, 1).map(|late| (late - middle) / 5f64.ln());
         // A decay is above 60% of its height for a third as long as above 20%, or for 0.6 as long if
-        // it is all but a Gaussian. A gate is so for equally long.
-        let bins_above = |share: f64| {
-            curve.iter().filter(|&&value| value > base + share * (curve[top] - base)).count() as f64
-        };
+        // it is all but a Gaussian. A gate is so for equally long, once its noise is smoothed away.
+        let calm = irf::smooth(&curve, (middle / width_ns / 8.0) as usize);
+        let height = calm[irf::peak(&calm)] - base;
+        let bins_above =
+            |share: f64| calm.iter().filter(|&&value| value > base + share * height).count() as f64;
         let from_peak = early < fall_ns + 2.0 * rise_ns && bins_above(0.6) < 0.7 * bins_above(0.2);
         let is_slow = fall_ns >= SLOW_NS && fall_ns >= SLOW_RISES * rise_ns;
         // A Gaussian's late fall is 0.65 of its early one.

@@ -101,7 +101,7 @@ fn a_wide_gate_is_not_taken_for_the_floor() {
             })
         };
         let (counts, irf) = (gated(narrow.values("counts")), gated(narrow.values("irf")));
-        let faint = with_noise(&irf * 40.0);
+        let faint = with_noise(&irf * 20.0);
         let (counts, irf) = (with_noise(counts / open as f64), with_noise(irf * 1e6 + floor));
         folder.write(
             "in.h5",
@@ -113,7 +113,7 @@ fn a_wide_gate_is_not_taken_for_the_floor() {
         result.assert_pooled("tau", 2.5);
         assert_eq!(result.warnings(), [""; 0], "{open} of {bins}");
 
-        // The dips in a noisy gate are no decay.
+        // A noisy gate is a gate still, and its dips are no decay.
         folder.write("faint.h5", &[("irf", faint.view())], None);
         assert_eq!(folder.fit("in.h5 --tau 1:5 --irf faint.h5").warnings(), [""; 0]);
     }

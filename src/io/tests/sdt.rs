@@ -155,10 +155,8 @@ fn channels_count_among_the_decays_that_hold_data() {
             read_curve(file.path().to_str().unwrap(), CurveRole::Irf, wanted)
                 .map(|(curve, _)| curve.values[2])
         };
-        let data = [Some(0), None, Some(2)].map(|channel| crate::io::source::Layout {
-            channel,
-            channels: 3,
-            ..Default::default()
+        let data = [(Some(0), 2), (None, 2), (Some(9), 10)].map(|(channel, channels)| {
+            crate::io::source::Layout { channel, channels, ..Default::default() }
         });
         assert_eq!(peak(CurveChannel::Follow(&data[0])).unwrap(), 1440.0);
         assert_eq!(peak(CurveChannel::Follow(&data[1])).unwrap(), 1_440_000.0);

@@ -16,7 +16,12 @@ const SHUT: f64 = 0.4;
 pub(super) fn remove_floor(values: &[f64], period_bins: f64) -> Option<(Vec<f64>, f64)> {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
-    let top = sorted[sorted.len() - 1];
+    // The highest bin of a noisy gate lies about three standard deviations above its top. The upper
+    // quartile of the differences between neighbours is 1.63 of those.
+    let mut steps: Vec<f64> = values.windows(2).map(|pair| (pair[1] - pair[0]).abs()).collect();
+    steps.sort_by(f64::total_cmp);
+    let (highest, noise) = (*sorted.last()?, steps.get(3 * steps.len() / 4)? / 1.63);
+    let top = (highest - 3.0 * noise).max(0.7 * highest);
     let is_open = |value: &f64| 2.0 * value >= top;
     let open = values.iter().filter(|value| is_open(value)).count();
     // A pulse on a floor of over half its height is all open too, but stands far above its median.
