@@ -253,6 +253,33 @@ fn names_stay_text_and_regions_are_listed() {
 }
 
 #[test]
+fn the_pixel_size_reaches_the_result_the_export_and_the_scale_bar() {
+    let lab = Lab::new("in.h5", "12x20", &[]);
+    let bar = "(bar => [bar.hidden, bar.textContent, bar.style.width])(document.querySelector('.scale-bar'))";
+    assert_eq!(lab.page().eval(bar)[0], true);
+    lab.ok(&["convert", "in.h5", "-o", "sized.h5", "--pixel-size", "500nm:0.75"]);
+    let fit =
+        "fit sized.h5 -o r.h5 --force --backend cpu --tau-short 0.6 --tau-long 2.8 --irf-shift 0";
+    let sizes = |more: &[&str]| {
+        lab.ok(&[&fit.split(' ').collect::<Vec<_>>(), more].concat());
+        lab.ok(&["report", "r.h5", "--tiff", "r.ome.tif", "--force"]);
+        let (_, xml) = open_tiff(&lab);
+        let xml = roxmltree::Document::parse(&xml).unwrap();
+        ["PhysicalSizeX", "PhysicalSizeY"]
+            .map(|name| xml.descendants().find_map(|node| node.attribute(name)).unwrap().to_owned())
+    };
+    assert_eq!(sizes(&["--pixel-size", "2"]), ["2", "2"]);
+    assert_eq!(sizes(&[]), ["0.5", "0.75"]);
+    fs::remove_file(lab.0.path().join("r.html")).unwrap();
+    let mut page = lab.page();
+    assert_eq!(page.eval(bar), json!([false, "2 µm", "20%"]));
+    page.slide("zoom", 1);
+    assert_eq!(page.eval(bar), json!([false, "1 µm", "20%"]));
+    page.assert_clean();
+    lab.refuses(&["convert", "in.h5", "-o", "x.h5", "--pixel-size", "0,5"], 2, "not a pixel size");
+}
+
+#[test]
 fn one_histogram_has_a_corner_plot_and_no_maps() {
     let lab = Lab::new("in.h5", "1", &[]);
     let mut page = lab.page();

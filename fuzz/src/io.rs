@@ -1,25 +1,43 @@
-//! The part of `flimgrid::io` that the three parsers need.
+//! The part of `flimgrid::io` that the parsers need.
 
 #[path = "../../src/io/array.rs"]
 pub(crate) mod array;
+#[path = "../../src/io/axes.rs"]
+pub(crate) mod axes;
 #[path = "../../src/io/channels.rs"]
 pub(crate) mod channels;
+#[path = "../../src/io/container/mod.rs"]
+pub(crate) mod container;
+#[path = "../../src/io/flimlabs.rs"]
+pub(crate) mod flimlabs;
+#[path = "../../src/io/ics.rs"]
+pub(crate) mod ics;
 #[path = "../../src/io/input.rs"]
 pub(crate) mod input;
 #[path = "../../src/io/limits.rs"]
 pub(crate) mod limits;
 #[path = "../../src/io/memory.rs"]
 pub(crate) mod memory;
+#[path = "../../src/io/npy.rs"]
+pub(crate) mod npy;
 #[path = "../../src/io/plain.rs"]
 pub(crate) mod plain;
 #[path = "../../src/io/ptu/mod.rs"]
 pub(crate) mod ptu;
+#[path = "../../src/io/raw.rs"]
+pub(crate) mod raw;
 #[path = "../../src/io/sdt/mod.rs"]
 pub(crate) mod sdt;
 #[path = "../../src/io/source.rs"]
 pub(crate) mod source;
+#[path = "../../src/io/symphotime.rs"]
+pub(crate) mod symphotime;
 #[path = "../../src/io/text/mod.rs"]
 pub(crate) mod text;
+#[path = "../../src/io/tiff/mod.rs"]
+pub(crate) mod tiff;
+#[path = "../../src/io/times.rs"]
+pub(crate) mod times;
 #[path = "../../src/io/totals.rs"]
 pub(crate) mod totals;
 #[path = "../../src/io/units.rs"]

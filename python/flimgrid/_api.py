@@ -29,10 +29,14 @@ def fit(
     axes: str | None = None,
     channel: int | None = None,
     keep_frames: bool | None = None,
+    skip_lines: int | None = None,
+    interleaved_lines: int | None = None,
+    bidirectional_offset: Value | None = None,
     reverse_time: bool | None = None,
     rebin_time: int | None = None,
     bin_width: Value | None = None,
     period: Value | None = None,
+    pixel_size: Value | Sequence[Value] | None = None,
     irf: Path | ArrayLike | None = None,
     irf_channel: int | None = None,
     dnl: Path | ArrayLike | None = None,
@@ -81,6 +85,10 @@ def fit(
         regions, and gives lazy maps.
     dataset, axes, channel, keep_frames, reverse_time, rebin_time
         Which histograms to fit. `axes` has a letter for each axis, such as ``"YXH"``.
+    skip_lines, interleaved_lines, bidirectional_offset
+        What the header of a PTU or PT3 scan does not say about its lines.
+    pixel_size
+        In µm, or a pair for X and Y. It replaces that of `counts`.
     bin_width, period
         The time base, where `counts` does not state it or states it wrongly.
     irf, irf_channel, irf_shift, irf_background, irf_interpolation, irf_lifetime
@@ -156,10 +164,14 @@ def read(
     axes: str | None = None,
     channel: int | None = None,
     keep_frames: bool | None = None,
+    skip_lines: int | None = None,
+    interleaved_lines: int | None = None,
+    bidirectional_offset: Value | None = None,
     reverse_time: bool | None = None,
     rebin_time: int | None = None,
     bin_width: Value | None = None,
     period: Value | None = None,
+    pixel_size: Value | Sequence[Value] | None = None,
 ) -> xr.DataArray:
     """Read the histograms that `fit` would take from a file with these keywords.
 
@@ -169,10 +181,14 @@ def read(
         Counts with ``H`` last. As far as the file states them, the coordinate ``H`` is the start
         of each bin in ns, the attributes are ``bin_width_ns``, ``period_ns`` and ``frequency``
         (MHz), and the file's IRF and DNL are the coordinates ``irf`` and ``dnl``. An IRF on
-        other bins is the attribute ``irf``.
+        other bins is the attribute ``irf``. The pixel size is in the attributes
+        ``pixel_size_x_um`` and ``pixel_size_y_um``.
     """
     flags = {name: value for name, value in locals().items() if name != "path"}
-    return _datasets.histograms(_core.read(os.fsdecode(path), _arguments.keywords(flags)))
+    histograms = _core.read(os.fsdecode(path), _arguments.keywords(flags))
+    for warning in histograms["warnings"]:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    return _datasets.histograms(histograms)
 
 
 def open_result(path: Path) -> xr.Dataset:

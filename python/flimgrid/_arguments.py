@@ -29,6 +29,7 @@ class Signal:
     period_ns: float | None
     frequency: float | None
     detectors: str | None
+    pixel_size_um: tuple[float | None, float | None]
     lazy: bool
 
 
@@ -119,6 +120,10 @@ def signal(name: str, array: Any, *, may_be_lazy: bool = False) -> Signal:
         period_ns=_number(attributes, "period_ns"),
         frequency=_number(attributes, "frequency"),
         detectors=detectors if isinstance(detectors, str) else None,
+        pixel_size_um=(
+            _number(attributes, "pixel_size_x_um"),
+            _number(attributes, "pixel_size_y_um"),
+        ),
         lazy=lazy,
     )
 

@@ -21,6 +21,7 @@ class Variable(TypedDict):
 class Contents(TypedDict):
     format_version: int
     attributes: dict[str, str]
+    pixel_size: dict[str, float]
     variables: list[Variable]
     flags: list[tuple[str, int]]
     warnings: list[str]
@@ -34,6 +35,8 @@ class Histograms(TypedDict):
     detectors: str | None
     irf: tuple[NDArray[Any], float | None, float] | None
     dnl: NDArray[Any] | None
+    pixel_size: dict[str, float]
+    warnings: list[str]
 
 class Plan(TypedDict):
     shared: str

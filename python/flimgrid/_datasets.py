@@ -35,7 +35,7 @@ def result(contents: Contents) -> xr.Dataset:
         else:
             variables[variable["path"].replace("/", "_")] = entry
     attributes = {**contents["attributes"], "format_version": contents["format_version"]}
-    return xr.Dataset(variables, coordinates, attributes)
+    return xr.Dataset(variables, coordinates, {**attributes, **contents["pixel_size"]})
 
 
 def labelled_like(fitted: xr.Dataset, counts: xr.DataArray, letters: str) -> xr.Dataset:
@@ -61,6 +61,7 @@ def labelled_like(fitted: xr.Dataset, counts: xr.DataArray, letters: str) -> xr.
 def histograms(read: Histograms) -> xr.DataArray:
     """Counts in phasorpy's conventions, with all that `fit` needs of their file."""
     counts = xr.DataArray(read["counts"], dims=list(read["axes"]), name="counts")
+    counts.attrs.update(read["pixel_size"])
     bins, width, start = counts.sizes["H"], read["bin_width_ns"], read["start_ns"]
     if width is not None:
         counts.coords["H"] = ("H", start + width * np.arange(bins), {"units": "ns"})

@@ -10,6 +10,7 @@ use crate::io::rebin::Rebinned;
 use crate::io::reverse::{self, Reversed};
 use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout, Selection, Source};
+use crate::io::units::PixelSize;
 use crate::io::{self, CurveChannel, CurveRole};
 use crate::model::TimeBase;
 use crate::notes::Notes;
@@ -32,6 +33,7 @@ pub(crate) struct Recording {
     pub stored_bin_width_ns: Option<f64>,
     pub rebin: usize,
     pub period_ns: Option<f64>,
+    pub pixel_size: Option<PixelSize>,
     /// Its bin width is `None` only if it shares the file's, and that is unknown.
     pub irf: Option<Curve>,
     /// One value per bin of `source`.
@@ -159,11 +161,15 @@ impl Recording {
         for note in &source.layout().notes {
             notes.choose(note);
         }
+        for warning in &layout.warnings {
+            notes.warn(warning);
+        }
         Ok(Self {
             source,
             stored_bin_width_ns,
             rebin,
             period_ns,
+            pixel_size: flags.pixel_size.or(layout.pixel_size),
             irf,
             dnl,
             #[cfg(feature = "python")]

@@ -14,7 +14,7 @@ use crate::settings::{DataFlags, Flags};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Histograms: HDF5, SDT, PTU, TIFF, .npy or text
+    /// Histograms: SDT, PTU, PT3, .bin, .flim, FLIM LABS JSON, ICS, TIFF or a folder of them, HDF5, MATLAB, NumPy or text
     input: PathBuf,
     /// The file to write
     #[arg(short, long, value_name = "OUT.h5")]
@@ -41,6 +41,7 @@ pub(super) fn run(args: &Args) -> Done {
     let overrides = Overrides {
         bin_width_ns: recording.bin_width_ns(),
         period_ns: recording.period_ns,
+        pixel_size: recording.pixel_size,
         irf: recording.irf,
         dnl: recording.dnl,
     };

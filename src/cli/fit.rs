@@ -20,7 +20,7 @@ use crate::settings::config::Config;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Histograms: HDF5, SDT, PTU, TIFF, .npy or text
+    /// Histograms: SDT, PTU, PT3, .bin, .flim, FLIM LABS JSON, ICS, TIFF or a folder of them, HDF5, MATLAB, NumPy or text
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]

@@ -13,6 +13,7 @@ use crate::io::result::read::ResultFile;
 use crate::io::source::{Channel, Selection};
 use crate::posterior::Flag;
 use crate::settings::config;
+use crate::settings::lines::LineFlags;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -24,7 +25,7 @@ pub(super) struct Args {
     /// Print a result's settings as a file for `fit --config`
     #[arg(long, conflicts_with_all = ["json", "dataset", "axes", "channel", "keep_frames"])]
     toml: bool,
-    /// The HDF5 dataset that holds the histograms
+    /// The dataset, variable or TIFF series that holds the histograms
     #[arg(long, value_name = "PATH")]
     dataset: Option<String>,
     /// One letter per stored axis: H (histogram), T, Z, C, Y, X
@@ -36,6 +37,8 @@ pub(super) struct Args {
     /// Keep a PTU scan's frames as a T axis instead of summing them
     #[arg(long)]
     keep_frames: bool,
+    #[command(flatten)]
+    lines: LineFlags,
 }
 
 /// In the order in which they are shown.
@@ -58,6 +61,7 @@ fn facts(result: &ResultFile) -> Result<Vec<(&'static str, Value)>> {
         ("adapter", text("adapter")),
         ("axes", json!(photons.map(|entry| entry.axes.concat()))),
         ("shape", json!(photons.map(|entry| &entry.shape))),
+        ("pixel_size_um", json!(result.pixel_size().map(|size| [size.x_um, size.y_um]))),
         ("quantities", json!(quantities.filter(|name| !name.contains('/')).collect::<Vec<_>>())),
         (
             "regions",
@@ -106,9 +110,9 @@ pub(super) fn run(args: &Args) -> Done {
             return Ok(true);
         }
         for (name, value) in facts {
-            let one_line = matches!(name, "shape" | "quantities" | "flagged");
+            let one_line = matches!(name, "shape" | "pixel_size_um" | "quantities" | "flagged");
             let text = plain(&value, if one_line { ", " } else { "\n                " });
-            if !text.is_empty() {
+            if !text.is_empty() && (name, &value) != ("pixel_size_um", &Value::Null) {
                 say(format_args!("{:<16}{text}", name.replace('_', " ")))?;
             }
         }
@@ -120,6 +124,7 @@ pub(super) fn run(args: &Args) -> Done {
         axes: args.axes.clone(),
         channel: args.channel.map_or(Channel::All, Channel::Index),
         keep_frames: args.keep_frames,
+        lines: args.lines.options(),
     };
     let description = crate::io::describe(&args.input, &selection)?;
     if args.json { say_json(&description) } else { say(description) }?;

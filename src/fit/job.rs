@@ -223,6 +223,7 @@ impl Job {
         let flags = self.calibration.resolved.clone();
         let (pixels, regions) = (layout.pixels(), self.survey.labels.len());
         let mut writer = ResultWriter::create(output)?;
+        writer.pixel_size(self.input.recording.pixel_size)?;
         let scales: Vec<String> = layout.axes.chars().map(String::from).collect();
         let (calibration, decay) = (self.calibration.clone(), self.survey.pooled.clone());
         let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;

@@ -7,6 +7,9 @@ use super::limits;
 use super::source::{Channel, Layout, Source};
 use super::values::to_f64;
 
+/// Fewer bins than this show no shape.
+pub(crate) const LEAST_DECAY_BINS: usize = 8;
+
 /// One letter for each stored axis, from `--axes` or an `axes` attribute (the `origin`).
 pub(crate) fn parse(text: &str, origin: &str, shape: &[usize]) -> Result<Vec<char>> {
     let letters: Vec<char> =
@@ -115,6 +118,55 @@ pub(crate) fn complete(letters: &[Option<char>]) -> Result<Vec<char>> {
     Ok(reversed.into_iter().rev().collect())
 }
 
+/// As [`complete`], but axes of length 1 are left out, and use up no letter.
+pub(crate) fn without_short_axes(letters: &[Option<char>], shape: &[usize]) -> Result<Arrangement> {
+    let is_kept = |&axis: &usize| shape[axis] > 1 || letters[axis] == Some('H');
+    let kept: Vec<usize> = (0..shape.len()).filter(is_kept).collect();
+    let letters = complete(&kept.iter().map(|&axis| letters[axis]).collect::<Vec<_>>())?;
+    let Arrangement { histogram, image } = Arrangement::in_stored_order(&letters);
+    let image = image.into_iter().map(|(letter, axis)| (letter, kept[axis])).collect();
+    Ok(Arrangement { histogram: kept[histogram], image })
+}
+
+/// MATLAB's first two axes are the rows and columns of its images, and are stored last.
+pub(crate) fn matlab_order(mut letters: Vec<Option<char>>, shape: &[usize]) -> Result<Arrangement> {
+    for letter in ['Y', 'X'] {
+        let unnamed =
+            (0..shape.len()).rev().find(|&axis| letters[axis].is_none() && shape[axis] > 1);
+        if let Some(axis) = unnamed.filter(|_| !letters.contains(&Some(letter))) {
+            letters[axis] = Some(letter);
+        }
+    }
+    let mut arrangement = Arrangement::in_stored_order(&complete(&letters)?).squeezed(shape);
+    arrangement.image.sort_by_key(|&(letter, _)| "YX".find(letter));
+    Ok(arrangement)
+}
+
+/// Notes it if `--axes` seems to follow MATLAB's order of the axes, instead of the stored one.
+pub(crate) fn check_matlab_order(
+    store: Box<dyn Store>,
+    letters: &[Option<char>],
+    notes: &mut Vec<String>,
+) -> Result<Box<dyn Store>> {
+    let (store, decays) = decay_axes(store)?;
+    if decays.len() == 1 && letters[decays[0]] != Some('H') {
+        notes.push(format!(
+            "The counts decay along stored axis {}, which --axes does not call H; --axes follows \
+             the stored order, the reverse of MATLAB's.",
+            decays[0]
+        ));
+    }
+    Ok(store)
+}
+
+/// The one axis that has the `length` of a curve stored on the same bins.
+pub(crate) fn as_long_as(length: u64, shape: &[usize], letters: &[Option<char>]) -> Option<usize> {
+    let mut matching = (0..shape.len()).filter(|&axis| shape[axis] as u64 == length);
+    matching
+        .next()
+        .filter(|&axis| matching.next().is_none() && matches!(letters[axis], None | Some('T')))
+}
+
 /// The stored axes along which the summed counts look like a decay.
 pub(crate) fn decay_axes(store: Box<dyn Store>) -> Result<(Box<dyn Store>, Vec<usize>)> {
     let shape = store.shape().to_vec();
@@ -150,7 +202,7 @@ pub(crate) fn decay_axes(store: Box<dyn Store>) -> Result<(Box<dyn Store>, Vec<u
 /// One peak, reached quickly and left slowly along a convex tail. Cells and beads are about as
 /// steep on both sides, gradients are not convex, and noise has many peaks.
 fn is_decay(profile: &[f64]) -> bool {
-    if profile.len() < 8 {
+    if profile.len() < LEAST_DECAY_BINS {
         return false;
     }
     let mean = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;

@@ -6,13 +6,12 @@ use crate::error::{Error, Result};
 
 use super::array::check_channel;
 use super::detectors::{self, Match};
-use super::format::Format;
 use super::memory::InMemory;
 use super::source::{Channel, Curve, Layout, Selection, Source};
 use super::totals::{Totals, first_maximum};
 use super::units::even_step;
 use super::values::to_f64;
-use super::{hdf5, open};
+use super::{curve_dataset, open};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum CurveRole {
@@ -55,7 +54,7 @@ pub(crate) fn split_spec(spec: &str) -> (PathBuf, Option<String>) {
 }
 
 /// Reads a curve from any readable file. An image is summed. With it comes a warning, if the
-/// file's one curve is not that of the data's detector.
+/// file's one curve is not that of the data's detector, or if its reader has any.
 pub(crate) fn read_curve(
     spec: &str,
     role: CurveRole,
@@ -95,8 +94,8 @@ fn read(
     channel: CurveChannel<'_>,
 ) -> Result<(Curve, Option<String>)> {
     let mut is_own = false;
-    if dataset.is_none() && Format::of(path)? == Format::Hdf5 {
-        dataset = hdf5::curve_dataset(path, role.name())?;
+    if dataset.is_none() {
+        dataset = curve_dataset(path, role.name())?;
         is_own = dataset.is_some();
     }
     let open_as = |channel, axes: Option<&str>| {
@@ -163,6 +162,8 @@ fn read(
     let layout = source.layout().clone();
     let flag = if role == CurveRole::Irf { "--irf-channel" } else { "--channel" };
     notes.extend(layout.notes.iter().map(|note| note.replace("--channel", flag)));
+    let warnings: Vec<String> = warning.into_iter().chain(layout.warnings.clone()).collect();
+    let warning = (!warnings.is_empty()).then(|| warnings.join(" "));
     let mut totals = Totals::of(source.as_mut())?;
     let channels = totals.channels.len();
     let brightest = first_maximum(totals.channels.iter().map(|channel| channel.photons()));

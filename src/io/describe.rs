@@ -21,6 +21,8 @@ pub(crate) struct Description {
     pub bins: usize,
     pub bin_width_ns: Option<f64>,
     pub period_ns: Option<f64>,
+    /// Along X and Y.
+    pub pixel_size_um: Option<[f64; 2]>,
     pub photons: Photons,
     pub photons_per_channel: Vec<Photons>,
     /// Of the decay summed over all pixels and channels.
@@ -29,6 +31,7 @@ pub(crate) struct Description {
     pub has_irf: bool,
     pub has_dnl: bool,
     pub notes: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -105,6 +108,7 @@ pub(crate) fn describe(path: &Path, selection: &Selection) -> Result<Description
         bins: layout.bins,
         bin_width_ns: layout.bin_width_ns,
         period_ns: layout.period_ns,
+        pixel_size_um: layout.pixel_size.map(|size| [size.x_um, size.y_um]),
         photons: Photons(channels.iter().map(|channel| channel.photons.0).sum()),
         photons_per_channel: channels.iter().map(|channel| channel.photons).collect(),
         peak_bin: first_maximum((0..layout.bins).map(pooled)),
@@ -114,6 +118,7 @@ pub(crate) fn describe(path: &Path, selection: &Selection) -> Result<Description
         has_irf,
         has_dnl,
         notes,
+        warnings: layout.warnings,
     })
 }
 
@@ -176,6 +181,9 @@ impl fmt::Display for Description {
                 None => "not in the file; give --period".to_owned(),
             },
         );
+        if let Some([x, y]) = self.pixel_size_um {
+            row("pixel size", format!("{} x {} µm (X, Y)", rounded(x), rounded(y)));
+        }
         row("photons", self.photons.to_string());
         for channel in &self.channels {
             let mut text = format!("{} photons, peak in bin {}", channel.photons, channel.peak_bin);
@@ -198,6 +206,9 @@ impl fmt::Display for Description {
         }
         for note in &self.notes {
             row("note", note.clone());
+        }
+        for warning in &self.warnings {
+            row("warning", warning.clone());
         }
         let lines: Vec<String> =
             rows.iter().map(|(name, value)| format!("{name:<11} {value}")).collect();

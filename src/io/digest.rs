@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use twox_hash::XxHash3_128;
 
-use super::format::open_file;
+use super::format::{companions, open_file};
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 
@@ -19,7 +19,8 @@ const MOST_WAITING_BYTES: usize = 16 << 20;
 
 pub(crate) struct Digest {
     path: PathBuf,
-    file: File,
+    /// `None` for a folder.
+    file: Option<File>,
     hasher: XxHash3_128,
     /// How many of the file's bytes are in the hash.
     hashed: u64,
@@ -31,7 +32,7 @@ pub(crate) struct Digest {
 impl Digest {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         Ok(Self {
-            file: open_file(path)?,
+            file: (!path.is_dir()).then(|| open_file(path)).transpose()?,
             path: path.to_owned(),
             hasher: XxHash3_128::new(),
             hashed: 0,
@@ -47,9 +48,10 @@ impl Digest {
     /// Reads on to `end`, or to the end of the file.
     pub(crate) fn read_to(&mut self, end: u64, go_on: &dyn Fn() -> Result<()>) -> Result<()> {
         let fail = |error| Error::file(&self.path, format!("cannot be read: {error}"));
-        self.file.seek(SeekFrom::Start(self.hashed)).map_err(fail)?;
+        let Some(mut file) = self.file.as_ref() else { return Ok(()) };
+        file.seek(SeekFrom::Start(self.hashed)).map_err(fail)?;
         let (mut rest, mut block) =
-            ((&self.file).take(end.saturating_sub(self.hashed)), vec![0; BLOCK_BYTES]);
+            (file.take(end.saturating_sub(self.hashed)), vec![0; BLOCK_BYTES]);
         loop {
             go_on()?;
             match rest.read(&mut block) {
@@ -101,9 +103,17 @@ impl Digest {
         }
     }
 
-    /// Reads the rest, and gives the hash in hexadecimal.
+    /// Reads the rest, and the other files of the input if it has any. Gives the hash in hexadecimal.
     pub(crate) fn finish(mut self, go_on: &dyn Fn() -> Result<()>) -> Result<String> {
         self.read_to(u64::MAX, go_on)?;
+        for path in companions(&self.path) {
+            // In a folder, the names give the order of the bins.
+            if self.path.is_dir() {
+                self.hasher.write(path.file_name().unwrap_or_default().as_encoded_bytes());
+            }
+            (self.file, self.hashed) = (Some(open_file(&path)?), 0);
+            self.read_to(u64::MAX, go_on)?;
+        }
         Ok(format!("{:032x}", self.hasher.finish_128()))
     }
 }

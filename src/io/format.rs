@@ -2,66 +2,83 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 
-const HDF5_SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
+use super::input::Input;
+use super::{foreign, ics, ptu, symphotime, tiff};
 
-/// Files that people do bring, and what to do about each.
-const UNREADABLE: &[(&[u8], &str)] = &[
-    (b"MATLAB 5.0", "this MAT-file is older than version 7.3; save it again in MATLAB with -v7.3"),
-    (b"MATLAB 7.3", "this MAT-file is truncated or corrupt: its HDF5 signature is missing"),
-    (b"PQHISTO", "PicoQuant histogram files (.phu) are not read; export the curves as text"),
-    (
-        b"PK\x03\x04",
-        "this is a zip archive (such as .npz or .xlsx); unpack it, or save the data as .npy or text",
-    ),
-    (b"\x1f\x8b", "this file is compressed with gzip; unpack it first"),
-    (b"CDF\x01", "this is netCDF 3; save it as netCDF 4 (in xarray, engine=\"h5netcdf\")"),
-    (b"CDF\x02", "this is netCDF 3; save it as netCDF 4 (in xarray, engine=\"h5netcdf\")"),
-    (b"\xff\xd8\xff", "JPEG does not keep exact values; save the image as TIFF or PNG"),
-    (
-        b"Iout",
-        "this is an ImageJ ROI; in Fiji, use Edit > Selection > Create Mask and save that as TIFF",
-    ),
-    (
-        b"version https://git-lfs",
-        "this is a Git LFS pointer, not the data; fetch it with `git lfs pull`",
-    ),
-];
+const HDF5_SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
     Hdf5,
-    Sdt,
-    Ptu,
-    Tiff,
-    Png,
+    Mat,
+    Npz,
     Npy,
+    Sdt,
+    /// With its forerunner, .pt3.
+    Ptu,
+    SymPhoTime,
+    FlimLabs,
+    Ics,
+    /// With FLIMage's .flim.
+    Tiff,
+    TiffFolder,
+    Png,
     /// Whatever has no signature.
     Text,
 }
 
 impl Format {
     pub(crate) fn of(path: &Path) -> Result<Self> {
+        if path.is_dir() {
+            return Ok(Self::TiffFolder);
+        }
         let mut file = open_file(path)?;
         let fail = |error| Error::file(path, error);
         let head = read_at(&mut file, 0, 512).map_err(fail)?;
-        let format = match head.as_slice() {
+        let length = file.metadata().map_err(fail)?.len();
+        let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        let bin = symphotime::Header::parse(&head);
+        Ok(match head.as_slice() {
             [] => return Err(Error::file(path, "the file is empty")),
+            _ if ics::header_beside(path).is_some() => Self::Ics,
+            _ if bin.as_ref().is_some_and(|bin| bin.file_bytes() == length) => Self::SymPhoTime,
             [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => Self::Tiff,
-            head if head.starts_with(b"PQTTTR") => Self::Ptu,
+            head if head.starts_with(b"PQTTTR") || ptu::is_pt3(head) => Self::Ptu,
             head if head.starts_with(b"\x93NUMPY") => Self::Npy,
             head if head.starts_with(b"\x89PNG") => Self::Png,
             _ if is_hdf5(&mut file).map_err(fail)? => Self::Hdf5,
+            head if is_mat(head) => Self::Mat,
+            head if ics::is_header(head) => Self::Ics,
             head if is_sdt(head) => Self::Sdt,
-            head => match UNREADABLE.iter().find(|(signature, _)| head.starts_with(signature)) {
-                Some((_, advice)) => return Err(Error::file(path, advice)),
-                None => Self::Text,
-            },
-        };
-        Ok(format)
+            head if let Some(advice) = foreign::advice(head, &ending) => {
+                return Err(Error::file(path, advice));
+            }
+            head if head.starts_with(b"PK\x03\x04") => Self::Npz,
+            _ if bin.is_some() && ending == "bin" => Self::SymPhoTime,
+            head if is_json(head, &ending) => Self::FlimLabs,
+            _ => Self::Text,
+        })
+    }
+}
+
+/// The files besides `path` that an input consists of: those of a folder, or the other half of an ICS pair.
+pub(crate) fn companions(path: &Path) -> Vec<PathBuf> {
+    let data_file = || {
+        let input = Input::new(open_file(path).ok()?).ok()?;
+        ics::Header::read(&input).ok()?.data_file(path)
+    };
+    match Format::of(path) {
+        Ok(Format::TiffFolder) => tiff::folder::files(path).unwrap_or_default(),
+        Ok(Format::Ics) => ics::header_beside(path)
+            .or_else(data_file)
+            .into_iter()
+            .filter(|file| file.is_file())
+            .collect(),
+        _ => Vec::new(),
     }
 }
 
@@ -102,4 +119,17 @@ fn is_sdt(head: &[u8]) -> bool {
     let marked = matches!(head.get(32..34), Some([0x55, 0x55] | [0x11, 0x11]));
     let identified = head.get(42..).is_some_and(|text| text.starts_with(b"*IDENTIFICATION"));
     (marked || identified) && head[..34].contains(&0)
+}
+
+/// The text at the start is the writer's own, so the version and the byte-order mark count too.
+fn is_mat(head: &[u8]) -> bool {
+    head.starts_with(b"MATLAB 5.0") || matches!(head.get(124..128), Some(b"\0\x01IM" | b"\x01\0MI"))
+}
+
+/// An object, in any Unicode encoding. A table of numbers may have a line of JSON for its header.
+fn is_json(head: &[u8], ending: &str) -> bool {
+    let text: Vec<u8> = head.iter().copied().filter(u8::is_ascii_graphic).collect();
+    let starts = ["{\"header\":{", "{\"data\":[[", "{\"intensities_data\":", "{\"phasors_data\":"];
+    starts.iter().any(|start| text.starts_with(start.as_bytes()))
+        || (ending == "json" && text.starts_with(b"{"))
 }

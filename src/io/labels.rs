@@ -7,14 +7,13 @@ use crate::counts::Counts;
 use crate::error::{Error, Result};
 
 use super::array::{Store, reverse_axes};
+use super::container::{mat, npz};
 use super::curve::split_spec;
 use super::format::{Format, open_file};
-use super::hdf5;
 use super::input::Input;
 use super::limits::check_held;
-use super::npy::NpyStore;
-use super::tiff::TiffStore;
 use super::values::{Number, to_f64};
+use super::{hdf5, npy, tiff};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct LabelImage {
@@ -41,35 +40,34 @@ fn read(path: &Path, dataset: Option<&str>) -> Result<LabelImage> {
     match (Format::of(path)?, dataset) {
         (Format::Hdf5, _) => {
             let (mut store, reversed) = hdf5::open_labels(path, dataset)?;
-            let (mut shape, mut counts) = whole(store.as_mut())?;
-            if reversed {
-                counts = reverse_axes(&counts, &shape);
-                shape.reverse();
-            }
-            Ok(from_numbers(shape, &counts))
+            from_store(store.as_mut(), reversed)
         }
-        (_, Some(name)) => {
-            Err(Error::Data(format!("this is not an HDF5 file, so it has no dataset {name}")))
-        }
-        (Format::Npy, _) => {
-            whole(&mut NpyStore::new(input()?)?).map(|(shape, counts)| from_numbers(shape, &counts))
-        }
+        (Format::Mat, _) => from_store(&mut mat::read(&input()?)?.labels(dataset)?, true),
+        (Format::Npz, _) => from_store(&mut npz::read(&input()?)?.labels(dataset)?, false),
         (Format::Tiff, _) => {
-            let mut store = TiffStore::open(input()?)?;
-            let (shape, counts) = whole(&mut store)?;
-            let image = from_numbers(shape, &counts);
+            let mut store = tiff::open_labels(&input()?, dataset)?;
+            let image = from_store(&mut store, false)?;
             Ok(if store.is_colour() { from_colours(image) } else { image })
         }
+        (_, Some(name)) => Err(super::no_datasets(name)),
+        (Format::Npy, _) => from_store(&mut npy::store(input()?)?, false),
         (Format::Png, _) => read_png(path),
-        _ => Err(Error::Data("a mask or label image must be TIFF, PNG, .npy or HDF5".into())),
+        _ => Err(Error::Data(
+            "a mask or label image must be TIFF, PNG, .npy, .npz, HDF5 or a MAT-file".into(),
+        )),
     }
 }
 
-fn whole(store: &mut dyn Store) -> Result<(Vec<usize>, Counts)> {
-    let shape = store.shape().to_vec();
+/// `reversed` says that the axes are stored in reverse, as MATLAB's are.
+fn from_store(store: &mut dyn Store, reversed: bool) -> Result<LabelImage> {
+    let mut shape = store.shape().to_vec();
     check_held("the image", &shape)?;
-    let region: Vec<_> = shape.iter().map(|&length| 0..length).collect();
-    Ok((shape, store.read(&region)?))
+    let mut counts = store.read(&shape.iter().map(|&length| 0..length).collect::<Vec<_>>())?;
+    if reversed {
+        counts = reverse_axes(&counts, &shape);
+        shape.reverse();
+    }
+    Ok(from_numbers(shape, &counts))
 }
 
 pub(crate) fn from_numbers(shape: Vec<usize>, counts: &Counts) -> LabelImage {

@@ -10,7 +10,7 @@ pub(crate) const MAX_VALUES: u64 = 1 << 36;
 /// For what is held whole: a mask, a TIFF page, the pixel index of a PTU scan.
 pub(crate) const MAX_HELD_VALUES: usize = 1 << 28;
 pub(crate) const MAX_TEXT_BYTES: u64 = 32 << 20;
-/// All the blocks of an SDT file together.
+/// Of one compressed array, or of all the blocks of an SDT file together.
 pub(crate) const MAX_INFLATED_BYTES: u64 = 16 << 30;
 /// Deflate cannot shrink anything by more than this factor.
 pub(crate) const MAX_DEFLATE_RATIO: u64 = 1032;

@@ -14,6 +14,7 @@ use super::hdf5::{hyperslab, reason};
 use super::output::PendingFile;
 use super::source::{Curve, Layout, Source};
 use super::totals::Totals;
+use super::units::PixelSize;
 use super::values::to_f64;
 
 const CHUNK_VALUES: usize = 1 << 17;
@@ -70,7 +71,7 @@ pub(crate) struct NativeWriter {
 }
 
 impl NativeWriter {
-    /// Of `layout`, the axes, shape, bins and times are written; those not known are left out.
+    /// Of `layout`, the axes, shape, bins, times and pixel size are written; those not known are left out.
     pub(crate) fn create(
         output: PendingFile,
         layout: &Layout,
@@ -102,6 +103,9 @@ impl NativeWriter {
             }
             if let Some(period) = layout.period_ns {
                 write_number(&counts, "period_ns", period)?;
+            }
+            for (name, side) in layout.pixel_size.into_iter().flat_map(PixelSize::named) {
+                write_number(&counts, name, side)?;
             }
             Ok((file, counts))
         };
@@ -209,6 +213,7 @@ fn chunk_shape(layout: &Layout) -> Vec<usize> {
 pub(crate) struct Overrides {
     pub bin_width_ns: Option<f64>,
     pub period_ns: Option<f64>,
+    pub pixel_size: Option<PixelSize>,
     pub irf: Option<Curve>,
     pub dnl: Option<Curve>,
 }
@@ -226,6 +231,7 @@ pub(crate) fn convert(
     layout.set_axes(source.layout().axes.chars().zip(source.layout().shape.iter().copied()));
     layout.bin_width_ns = overrides.bin_width_ns.or(layout.bin_width_ns);
     layout.period_ns = overrides.period_ns.or(layout.period_ns);
+    layout.pixel_size = overrides.pixel_size.or(layout.pixel_size);
     if layout.bin_width_ns.is_none() && !layout.channel_bin_widths_ns.is_empty() {
         return Err(Error::Data(
             "the channels differ in bin width; convert one at a time with --channel".into(),

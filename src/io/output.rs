@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 
 use tempfile::TempPath;
 
+use super::format::companions;
 use crate::error::{Error, Result};
 
 /// A hidden file beside the destination. It is removed on drop unless committed.
@@ -30,7 +31,11 @@ impl PendingFile {
         if path.is_dir() || ends_as_folder || path.file_name().is_none() {
             return refuse("the output is a folder; give -o the name of a file");
         }
-        if inputs.iter().any(|input| is_same_file(path, input)) {
+        let is_part_of = |input: &Path| {
+            is_same_file(path, input)
+                || (path.exists() && companions(input).iter().any(|file| is_same_file(path, file)))
+        };
+        if inputs.iter().any(|input| is_part_of(input)) {
             return refuse(
                 "the output is also an input, and inputs are never overwritten; give -o another name",
             );

@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::plain::Plain;
+use super::units::PixelSize;
 use crate::counts::Counts;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Which part of a file to read, and how to understand it.
 #[derive(Clone, Debug, Default)]
@@ -16,8 +17,42 @@ pub(crate) struct Selection {
     pub channel: Channel,
     /// `--keep-frames`: a scan's frames become a `T` axis instead of being summed.
     pub keep_frames: bool,
+    pub lines: LineOptions,
     /// How many threads may decode at once. 0 is as 1.
     pub threads: usize,
+}
+
+impl Selection {
+    /// For a format that leaves no doubt about its axes.
+    pub(crate) fn refuse_axes(&self) -> Result<()> {
+        match self.axes {
+            Some(_) => Err(Error::Data("this format fixes its own axes; leave out --axes".into())),
+            None => Ok(()),
+        }
+    }
+}
+
+/// What a scan's header does not say about its lines.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct LineOptions {
+    /// `--skip-lines`: so many at the start of each frame are no part of the image.
+    pub skip: usize,
+    /// `--interleaved-lines`: so many successive lines are different channels.
+    pub interleaved: Option<usize>,
+    /// `--bidirectional-offset`, in pixels. `None` has it found from the photons.
+    pub offset: Option<f64>,
+}
+
+impl LineOptions {
+    /// For an input that is no scan.
+    pub(crate) fn refuse(self) -> Result<()> {
+        if self == Self::default() {
+            return Ok(());
+        }
+        Err(Error::Data(
+            "this is no PTU or PT3 scan; leave out --skip-lines, --interleaved-lines and --bidirectional-offset".into(),
+        ))
+    }
 }
 
 /// Channels count from 0 among those that hold data.
@@ -45,6 +80,13 @@ pub(crate) struct Detector {
     pub place: Option<usize>,
 }
 
+impl Detector {
+    /// One that is known by its place alone.
+    pub(crate) fn at(place: usize) -> Self {
+        Self { place: Some(place), ..Self::default() }
+    }
+}
+
 /// What a source holds once the selection is applied.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Layout {
@@ -59,7 +101,8 @@ pub(crate) struct Layout {
     pub period_ns: Option<f64>,
     /// The time of bin 0's left edge, where the file has a time axis of its own.
     pub start_ns: Option<f64>,
-    /// The HDF5 dataset that was read.
+    pub pixel_size: Option<PixelSize>,
+    /// The dataset, variable or TIFF series that was read.
     pub dataset: Option<String>,
     /// The channel that was read, if one of several was picked.
     pub channel: Option<usize>,
@@ -75,6 +118,8 @@ pub(crate) struct Layout {
     pub period_note: Option<&'static str>,
     /// Automatic choices and oddities that the user should hear of, one sentence each.
     pub notes: Vec<String>,
+    /// Signs that the counts are incomplete or misplaced.
+    pub warnings: Vec<String>,
 }
 
 impl Layout {

@@ -19,6 +19,7 @@ use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;
 use crate::io::result::with_values;
 use crate::io::source::Source;
+use crate::io::units::PixelSize;
 use crate::io::values::concat;
 use crate::notes::Notes;
 use crate::posterior::Flag;
@@ -33,11 +34,19 @@ pub(super) struct Variable {
     unit: String,
 }
 
+/// A pixel size as attributes. It is empty if none is known.
+type Sides = BTreeMap<&'static str, f64>;
+
+fn sides(size: Option<PixelSize>) -> Sides {
+    size.into_iter().flat_map(PixelSize::named).collect()
+}
+
 /// A whole result.
 #[derive(IntoPyObject)]
 pub(super) struct Contents {
     format_version: u32,
     attributes: BTreeMap<String, String>,
+    pixel_size: Sides,
     variables: Vec<Variable>,
     flags: Vec<(&'static str, u8)>,
     warnings: Vec<String>,
@@ -61,6 +70,7 @@ impl Contents {
         Ok(Self {
             format_version: result.format_version,
             attributes: result.attributes.clone(),
+            pixel_size: sides(result.pixel_size()),
             variables,
             flags: Flag::ALL.map(|flag| (flag.name(), flag as u8)).into(),
             warnings: warnings.iter().map(|warning| with_keywords(warning)).collect(),
@@ -128,6 +138,8 @@ pub(super) struct Histograms {
     /// With its bin width and its start.
     irf: Option<(Block, Option<f64>, f64)>,
     dnl: Option<Block>,
+    pixel_size: Sides,
+    warnings: Vec<String>,
 }
 
 impl Histograms {
@@ -156,6 +168,8 @@ impl Histograms {
                 (Block::line(irf.values), irf.bin_width_ns, irf.start_ns.unwrap_or(start_ns))
             }),
             dnl: recording.dnl.map(|dnl| Block::line(dnl.values)),
+            pixel_size: sides(recording.pixel_size),
+            warnings: layout.warnings.iter().map(|warning| with_keywords(warning)).collect(),
         })
     }
 }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::io::array::{Arrangement, ArraySource, Store};
 use crate::io::labels::{LabelImage, from_numbers};
 use crate::io::source::{Channel, Curve, Layout, Selection, Source};
-use crate::io::units::{even_step, positive, unit_in_ns};
+use crate::io::units::{PixelSize, even_step, positive, unit_in_ns, unit_in_um};
 use crate::io::values::to_f64;
 use crate::io::{axes, detectors};
 
@@ -33,6 +33,8 @@ pub(super) struct Signal {
     frequency: Option<f64>,
     /// The attribute `detectors`.
     detectors: Option<String>,
+    /// The attributes, along X and Y.
+    pixel_size_um: (Option<f64>, Option<f64>),
     /// Its values are not to be read yet.
     lazy: bool,
 }
@@ -43,6 +45,12 @@ impl Signal {
         let (times, unit) = self.coordinates.get(axis)?.as_ref()?;
         let unit = unit_in_ns(unit.as_deref()?)?;
         Some((times.first()? * unit, even_step(times)? * unit))
+    }
+
+    /// The step of a coordinate that states a unit of length.
+    fn step_um(&self, axis: usize) -> Option<f64> {
+        let (places, unit) = self.coordinates.get(axis)?.as_ref()?;
+        Some(even_step(places)? * unit_in_um(unit.as_deref()?)?)
     }
 
     /// phasorpy's `frequency` is in MHz, and that of the readers beneath it in Hz.
@@ -99,6 +107,7 @@ impl Signal {
         selection: &Selection,
         bins: Option<usize>,
     ) -> Result<(ArraySource, String)> {
+        selection.lines.refuse()?;
         let (shape, mut notes) = (self.values.shape().to_vec(), Vec::new());
         if shape.iter().all(|&length| length == 1) {
             return Err(Error::Data("the array is a single number, not a histogram".into()));
@@ -128,7 +137,8 @@ impl Signal {
             self.times(axis, &mut notes).map(|times| (times, notes))
         };
         let mut times: Vec<_> = (0..shape.len()).map(times_of).collect();
-        let period_ns = self.period_ns();
+        let (period_ns, (x_um, y_um)) = (self.period_ns(), self.pixel_size_um);
+        let steps_um: Vec<_> = (0..shape.len()).map(|axis| self.step_um(axis)).collect();
         let mut store: Box<dyn Store> = Box::new(self.values);
         if !letters.contains(&Some('H')) {
             store = axes::find_histogram(store, &mut letters, open.last().copied(), &mut notes)?;
@@ -138,8 +148,18 @@ impl Signal {
         let ((start_ns, bin_width_ns), more) = times.swap_remove(arrangement.histogram)?;
         notes.extend(more);
         let detectors = detectors::from_attribute(self.detectors);
-        let layout =
-            Layout { bin_width_ns, period_ns, start_ns, detectors, notes, ..Layout::default() };
+        // Only a coordinate follows a `coarsen` or a slice in steps.
+        let side = |letter| steps_um[letters.iter().position(|&own| own == letter)?];
+        let pixel_size = PixelSize::new(side('X').or(x_um), side('Y').or(y_um));
+        let layout = Layout {
+            bin_width_ns,
+            period_ns,
+            start_ns,
+            pixel_size,
+            detectors,
+            notes,
+            ..Layout::default()
+        };
         let source = ArraySource::new(store, arrangement, selection.channel, layout)?;
         Ok((source, letters.into_iter().collect()))
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::axis::{Frame, ticks};
-use super::drawing::{Anchor, Area, Colour, Drawing, Picture, Shape};
+use super::drawing::{Anchor, Area, Colour, Drawing, INK, Picture, Shape};
 use super::layers::{FLAGS, Layer, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::raster::{SCALE, paint};
@@ -75,6 +75,26 @@ fn key(drawing: &mut Drawing, area: Area) {
     }
 }
 
+/// A bar in the map's lower left corner: 1, 2 or 5 times a power of ten, within a quarter of its width.
+fn scale_bar(drawing: &mut Drawing, map: Area, width_um: f64) {
+    let exponent = (width_um / 4.0).log10().floor();
+    let power = 10_f64.powf(exponent);
+    let length_um = [5.0, 2.0]
+        .map(|times| times * power)
+        .into_iter()
+        .find(|&um| um <= width_um / 4.0)
+        .unwrap_or(power);
+    let (left, bottom, width) =
+        (map.left + 10.0, map.top + map.height - 10.0, map.width * length_um / width_um);
+    // A white plate keeps it legible on any colour.
+    let plate =
+        Area { left: left - 4.0, top: bottom - 22.0, width: width.max(52.0) + 8.0, height: 26.0 };
+    drawing.add(Shape::Fill(plate, [255; 3]));
+    drawing.add(Shape::Fill(Area { left, top: bottom - 4.0, width, height: 4.0 }, INK));
+    let label = format!("{length_um:.*} µm", (-exponent).max(0.0) as usize);
+    drawing.text(label, [left, bottom - 8.0], Anchor::Start);
+}
+
 /// The size of a map in a drawing. Pixels are square unless the map would be a thin line.
 fn extent(maps: &Maps) -> [f64; 2] {
     let longest = maps.x.length.max(maps.y.length);
@@ -129,6 +149,9 @@ fn draw(maps: &Maps, kind: &Kind, plane: &[usize]) -> Result<Drawing> {
     let title = [plane_names(maps, plane), vec![title]].concat().join(", ");
     drawing.text(title, [12.0, 18.0], Anchor::Start);
     drawing.add(Shape::Picture(area, Picture { width: maps.x.length, pixels }));
+    if let Some(size) = maps.pixel_size() {
+        scale_bar(&mut drawing, area, size.x_um * maps.x.length as f64);
+    }
     let [right, bottom] = [&maps.x, &maps.y].map(|axis| axis.length as f64 - 0.5);
     let frame = Frame { area, x: [-0.5, right], y: [bottom, -0.5] };
     frame.outline(&mut drawing);

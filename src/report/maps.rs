@@ -3,6 +3,7 @@
 use super::text;
 use crate::error::Result;
 use crate::io::result::read::ResultFile;
+use crate::io::units::PixelSize;
 use crate::model::Quantity;
 
 /// Far beyond any microscope's frames and stacks; a damaged shape must not exhaust the memory.
@@ -86,6 +87,11 @@ impl<'a> Maps<'a> {
             return Err(result.damaged(format_args!("/photons has the shape {:?}", photons.shape)));
         }
         Ok(Self { result, quantities: quantities(result, ""), x, y, stack, shape: &photons.shape })
+    }
+
+    /// `None` also for a series of single histograms, whose row is no length.
+    pub(super) fn pixel_size(&self) -> Option<PixelSize> {
+        self.result.pixel_size().filter(|_| self.x.name == "X" && self.x.length > 1)
     }
 
     pub(super) fn plane_pixels(&self) -> usize {

@@ -5,6 +5,7 @@ use super::{Sink, text};
 use crate::Progress;
 use crate::error::Result;
 use crate::io::output::PendingFile;
+use crate::io::units::PixelSize;
 use crate::posterior::Summary;
 
 const ASCII: u16 = 2;
@@ -24,6 +25,11 @@ fn channels(maps: &Maps) -> Vec<(String, String)> {
     entries.map(|e| (e.path.clone(), text::with_unit(&e.path.replace('/', " "), &e.unit))).collect()
 }
 
+/// The schema's default unit is the micrometre, which spares the description a letter beyond ASCII.
+fn physical_size(size: PixelSize) -> String {
+    format!(r#" PhysicalSizeX="{}" PhysicalSizeY="{}""#, size.x_um, size.y_um)
+}
+
 fn description(maps: &Maps, names: &[String], [depth, times]: [usize; 2]) -> String {
     let channel = |(index, name): (usize, &String)| {
         format!(
@@ -37,7 +43,7 @@ fn description(maps: &Maps, names: &[String], [depth, times]: [usize; 2]) -> Str
             r#"<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" Creator="flimgrid {}">"#,
             r#"<Image ID="Image:0" Name="{}">"#,
             r#"<Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="float" BigEndian="false" "#,
-            r#"SizeX="{}" SizeY="{}" SizeC="{}" SizeZ="{}" SizeT="{}">"#,
+            r#"SizeX="{}" SizeY="{}" SizeC="{}" SizeZ="{}" SizeT="{}"{}>"#,
             r#"{}<TiffData IFD="0" PlaneCount="{}"/></Pixels></Image></OME>"#,
             "\0"
         ),
@@ -48,6 +54,7 @@ fn description(maps: &Maps, names: &[String], [depth, times]: [usize; 2]) -> Str
         names.len(),
         depth,
         times,
+        maps.pixel_size().map(physical_size).unwrap_or_default(),
         names.iter().enumerate().map(channel).collect::<String>(),
         names.len() * depth * times
     )

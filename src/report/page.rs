@@ -38,6 +38,7 @@ fn viewer(maps: &Maps, budget: &Budget) -> Result<Value> {
         "axes": [maps.x.name, maps.y.name],
         "size": ([&maps.x, &maps.y].map(|axis| axis.length.div_ceil(budget.step))),
         "step": budget.step,
+        "pixelWidthUm": maps.pixel_size().map(|size| size.x_um * budget.step as f64),
         "stack": stack.map(|(axis, kept)| json!({"name": axis.name, "indices": kept})).collect::<Value>(),
         "photons": layers.photons()?,
         "quantities": quantities,

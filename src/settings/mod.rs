@@ -1,6 +1,7 @@
 //! Every setting of a fit. The command line, configuration files, Rust and Python all fill this one type.
 
 pub(crate) mod config;
+pub(crate) mod lines;
 pub(crate) mod values;
 
 use std::fmt::Display;
@@ -9,9 +10,11 @@ use clap::{Args, Command, FromArgMatches, ValueEnum};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use self::lines::LineFlags;
 use self::values::{Auto, Extent, Grid, Number, Period, Time};
 use crate::error::{Error, Result};
 use crate::io::source::{Channel, Selection};
+use crate::io::units::PixelSize;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -49,7 +52,7 @@ pub(crate) enum Interpolation {
 #[derive(Args, Clone, Debug, Default, PartialEq, Serialize)]
 #[command(next_help_heading = "Data")]
 pub(crate) struct DataFlags {
-    /// The HDF5 dataset that holds the histograms
+    /// The dataset, variable or TIFF series that holds the histograms
     #[arg(long, value_name = "PATH")]
     pub dataset: Option<String>,
     /// One letter per stored axis: H (histogram), T, Z, C, Y, X
@@ -61,6 +64,9 @@ pub(crate) struct DataFlags {
     /// Keep a PTU scan's frames as a T axis instead of summing them
     #[arg(long)]
     pub keep_frames: bool,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub lines: LineFlags,
     /// The time axis runs backwards: reverse the data, the IRF and the DNL. Times in other flags count on the new axis
     #[arg(long)]
     pub reverse_time: bool,
@@ -73,6 +79,9 @@ pub(crate) struct DataFlags {
     /// The laser's period or rate, such as 12.5 or 80MHz
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     pub period: Option<Period>,
+    /// The distance between pixels in µm, such as 0.25 or 250nm [default: the file's]
+    #[arg(long, value_name = "SIZE|X:Y", allow_hyphen_values = true)]
+    pub pixel_size: Option<PixelSize>,
     /// The instrument response, or `estimate` for a Gaussian fitted to the data [default: /irf of the input]
     #[arg(long, value_name = "FILE[:/dataset]")]
     pub irf: Option<String>,
@@ -92,6 +101,7 @@ impl DataFlags {
             axes: self.axes.clone(),
             channel: self.channel.map_or(channel, Channel::Index),
             keep_frames: self.keep_frames,
+            lines: self.lines.options(),
             threads: 1,
         }
     }

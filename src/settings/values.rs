@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Serialize, Serializer};
 
+use crate::io::units::{PixelSize, unit_in_um};
 use crate::model::{Quantity, Span};
 use crate::posterior::GridSizes;
 
@@ -32,6 +33,7 @@ macro_rules! serialize_as_flag {
     )*};
 }
 serialize_as_flag!(Time, Period, Extent<Time>, Extent<Number>, Auto<Time>, Auto<Number>, Grid);
+serialize_as_flag!(PixelSize);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Number(pub f64);
@@ -126,6 +128,32 @@ impl FromStr for Period {
 impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+impl FromStr for PixelSize {
+    type Err = String;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        let side = |text: &str| {
+            let value = text.trim().trim_end_matches(char::is_alphabetic);
+            let unit = &text.trim()[value.len()..];
+            Some(number(value).ok()? * if unit.is_empty() { 1.0 } else { unit_in_um(unit)? })
+        };
+        let (x, y) = text.split_once(':').unwrap_or((text, text));
+        side(x).zip(side(y)).and_then(|(x, y)| Self::new(Some(x), Some(y))).ok_or_else(|| {
+            format!("`{text}` is not a pixel size; give µm above zero, or end it in nm, um or mm, or give X:Y")
+        })
+    }
+}
+
+impl fmt::Display for PixelSize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.x_um == self.y_um {
+            self.x_um.fmt(f)
+        } else {
+            write!(f, "{}:{}", self.x_um, self.y_um)
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use super::names::located;
 use crate::Progress;
 use crate::error::Result;
 use crate::io::digest::Digest;
-use crate::io::format::{Format, open_file};
+use crate::io::format::{Format, companions, open_file};
 use crate::io::hdf5::{self, attributes::read_number};
 use crate::io::result::FORMAT_VERSION;
 use crate::io::result::read::ResultFile;
@@ -48,9 +48,14 @@ pub(crate) struct Fingerprint {
 }
 
 fn stamp(path: &Path) -> Option<(u64, u64)> {
-    let metadata = path.metadata().ok()?;
-    let changed = metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?;
-    Some((metadata.len(), changed.as_nanos() as u64))
+    companions(path).iter().map(AsRef::as_ref).chain([path]).try_fold(
+        (0, 0),
+        |(length, last), file: &Path| {
+            let metadata = file.metadata().ok()?;
+            let changed = metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?;
+            Some((length + metadata.len(), last.max(changed.as_nanos() as u64)))
+        },
+    )
 }
 
 /// A fingerprint that is being taken.

@@ -14,11 +14,11 @@ use hdf5::{Dataset, File, ObjectReference1, ReferencedObject};
 use crate::error::{Error, Result};
 
 use super::array::{Arrangement, ArraySource, Store, StoredCurve};
-use super::limits::{self, MAX_BINS, volume};
+use super::container::rules;
+use super::limits::{self, volume};
 use super::source::{Curve, Layout, Selection, Source};
-use super::units::{even_step, positive, unit_in_ns};
-use super::values::to_f64;
-use super::{axes, detectors};
+use super::units::{PixelSize, even_step, positive, unit_in_ns, unit_in_um};
+use super::{axes, detectors, times};
 use attributes::{read_number, read_string, read_strings};
 use store::DatasetStore;
 pub(crate) use store::hyperslab;
@@ -76,7 +76,7 @@ pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
     };
     let name = dataset.name();
     let mut store: Box<dyn Store> = Box::new(DatasetStore::new(&dataset, selection.threads)?);
-    let shape = store.shape().to_vec();
+    let mut shape = store.shape().to_vec();
     limits::check_array(&shape)?;
     if volume(&shape) == 1 {
         return Err(Error::Data(format!(
@@ -87,51 +87,71 @@ pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
     let [irf, dnl] = ["irf", "dnl"]
         .map(|role| search::beside(&file, group, role).filter(|curve| curve.name() != name));
     let matlab = is_matlab(path, &dataset);
-    let scales = dimension_scales(&file, &dataset);
+    let mut scales = dimension_scales(&file, &dataset);
 
     let mut letters = stated_letters(&dataset, &scales, selection)?;
+    let mut table = Layout::default();
+    if letters.iter().all(Option::is_none) && times::split_table(&mut store, &mut table)? {
+        (shape, letters, scales) = (store.shape().to_vec(), vec![Some('H')], vec![None]);
+        notes.append(&mut table.notes);
+    }
     if !letters.contains(&Some('H')) {
-        match axis_as_long_as(dnl.as_ref().or(irf.as_ref()), &shape, &letters) {
+        let curve =
+            dnl.as_ref().or(irf.as_ref()).filter(|curve| curve.attr("bin_width_ns").is_err());
+        match curve.and_then(|curve| axes::as_long_as(volume(&curve.shape()), &shape, &letters)) {
             Some(axis) => letters[axis] = Some('H'),
             None => store = axes::find_histogram(store, &mut letters, None, &mut notes)?,
         }
     } else if matlab && selection.axes.is_some() {
-        let decays;
-        (store, decays) = axes::decay_axes(store)?;
-        if decays.len() == 1 && letters[decays[0]] != Some('H') {
-            notes.push(format!(
-                "The counts decay along stored axis {}, which --axes does not call H; --axes follows \
-                 the stored order, the reverse of MATLAB's.",
-                decays[0]
-            ));
-        }
+        store = axes::check_matlab_order(store, &letters, &mut notes)?;
     }
     let arrangement = if matlab {
-        matlab_order(letters, &shape)?
+        axes::matlab_order(letters, &shape)?
     } else {
         Arrangement::in_stored_order(&axes::complete(&letters)?)
     };
 
     let time_axis = scales[arrangement.histogram].as_ref().and_then(time_axis);
-    let mut time = |attribute| stated_time(&file, &dataset, attribute, &mut notes);
+    let time_axis = time_axis.or(table.start_ns.zip(table.bin_width_ns));
+    let mut time = |attribute| {
+        rules::positive_time(attribute, stated_number(&file, &dataset, attribute), &mut notes)
+    };
     let mut bin_width_ns = time("bin_width_ns").or(time_axis.map(|(_, width)| width));
     let period_ns = time("period_ns");
     if matches!(name.as_str(), "/irf" | "/dnl") {
         let of_counts = || positive(read_number(&*file.dataset("counts").ok()?, "bin_width_ns")?);
         bin_width_ns = bin_width_ns.or_else(of_counts);
     }
-    let layout = Layout {
+    let side = |letter| {
+        let &(_, axis) = arrangement.image.iter().find(|entry| entry.0 == letter)?;
+        coordinate(scales[axis].as_ref()?, unit_in_um).map(|(_, step)| step)
+    };
+    let pixel_size = PixelSize::from_named(|name| stated_number(&file, &dataset, name))
+        .or_else(|| PixelSize::new(side('X'), side('Y')));
+    let mut layout = Layout {
         format: if matlab { "MATLAB v7.3" } else { "HDF5" }.to_owned(),
         bin_width_ns,
         period_ns,
         start_ns: read_number(&dataset, "start_ns")
             .filter(|start| start.is_finite())
             .or(time_axis.map(|(start, _)| start)),
-        dataset: Some(name),
+        pixel_size,
+        dataset: Some(name.clone()),
         detectors: detectors::from_attribute(read_string(&dataset, detectors::ATTRIBUTE)),
         notes,
         ..Layout::default()
     };
+    if layout.bin_width_ns.is_none()
+        && let Some(vector) = search::times(&file, &name, shape[arrangement.histogram])
+    {
+        match (coordinate(&vector, unit_in_ns), stored_curve(&vector)) {
+            (Some((start, width)), _) => {
+                (layout.start_ns, layout.bin_width_ns) = (Some(start), Some(width));
+            }
+            (None, Ok(curve)) => times::set_from(&vector.name(), &curve.values, &mut layout),
+            (None, Err(_)) => {}
+        }
+    }
     let mut source = ArraySource::new(store, arrangement, selection.channel, layout)?;
     [source.irf, source.dnl] =
         [irf, dnl].map(|curve| curve.map(|curve| curve_of_channel(&curve, source.layout())));
@@ -144,20 +164,6 @@ fn is_matlab(path: &Path, dataset: &Dataset) -> bool {
         || std::fs::File::open(path)
             .and_then(|mut file| file.read_exact(&mut head))
             .is_ok_and(|()| &head == b"MATLAB")
-}
-
-/// MATLAB's first two axes are the rows and columns of its images, and are stored last.
-fn matlab_order(mut letters: Vec<Option<char>>, shape: &[usize]) -> Result<Arrangement> {
-    for letter in ['Y', 'X'] {
-        let unnamed =
-            (0..shape.len()).rev().find(|&axis| letters[axis].is_none() && shape[axis] > 1);
-        if let Some(axis) = unnamed.filter(|_| !letters.contains(&Some(letter))) {
-            letters[axis] = Some(letter);
-        }
-    }
-    let mut arrangement = Arrangement::in_stored_order(&axes::complete(&letters)?).squeezed(shape);
-    arrangement.image.sort_by_key(|&(letter, _)| "YX".find(letter));
-    Ok(arrangement)
 }
 
 /// The letters that the user or the file gives, as far as they go.
@@ -217,83 +223,36 @@ pub(crate) fn dimension_scales(file: &File, dataset: &Dataset) -> Vec<Option<Dat
     (0..dataset.ndim()).map(scale).collect()
 }
 
-/// The start and the step in ns of an even coordinate that states its unit.
 fn time_axis(scale: &Dataset) -> Option<(f64, f64)> {
-    let unit = unit_in_ns(&read_string(scale, "units").or_else(|| read_string(scale, "unit"))?)?;
+    coordinate(scale, unit_in_ns)
+}
+
+/// The start and the step of an even coordinate that states a unit known to `size_of_unit`.
+fn coordinate(scale: &Dataset, size_of_unit: fn(&str) -> Option<f64>) -> Option<(f64, f64)> {
+    let unit = size_of_unit(&read_string(scale, "units").or_else(|| read_string(scale, "unit"))?)?;
     let times = stored_curve(scale).ok()?.values;
     Some((times[0] * unit, positive(even_step(&times)? * unit)?))
 }
 
-/// The one axis that has the length of a curve stored on the same bins.
-fn axis_as_long_as(
-    curve: Option<&Dataset>,
-    shape: &[usize],
-    letters: &[Option<char>],
-) -> Option<usize> {
-    let length = volume(&curve.filter(|curve| curve.attr("bin_width_ns").is_err())?.shape());
-    let mut matching = (0..shape.len()).filter(|&axis| shape[axis] as u64 == length);
-    matching
-        .next()
-        .filter(|&axis| matching.next().is_none() && matches!(letters[axis], None | Some('T')))
-}
-
 /// An attribute of the dataset or of a group above it, or a variable beside it, as MATLAB saves numbers.
-fn stated_time(file: &File, dataset: &Dataset, name: &str, notes: &mut Vec<String>) -> Option<f64> {
+fn stated_number(file: &File, dataset: &Dataset, name: &str) -> Option<f64> {
     let path = dataset.name();
     let in_group = |(end, _): (usize, &str)| {
         let group = file.group(&path[..=end]).ok()?;
         read_number(&group, name).or_else(|| attributes::number(&*group.dataset(name).ok()?))
     };
-    let value =
-        read_number(dataset, name).or_else(|| path.rmatch_indices('/').find_map(in_group))?;
-    if positive(value).is_none() {
-        notes.push(format!(
-            "The file's {name} is {value}, which is no positive time, and is ignored."
-        ));
-    }
-    positive(value)
-}
-
-/// The curve beside the counts, or its row for the channel that is read if it has one for each.
-fn curve_of_channel(dataset: &Dataset, layout: &Layout) -> StoredCurve {
-    let shape = dataset.shape();
-    let long: Vec<usize> = (0..shape.len()).filter(|&axis| shape[axis] > 1).collect();
-    let rows = long.iter().find(|&&axis| long.len() == 2 && shape[axis] == layout.channels);
-    match (rows, layout.channel) {
-        (None, _) => stored_curve(dataset),
-        (Some(&axis), Some(channel)) => stored_row(dataset, Some((axis, channel))),
-        (Some(_), None) => Err(format!(
-            "{} has a curve for each of the {} channels; take one channel at a time with --channel",
-            dataset.name(),
-            layout.channels
-        )),
-    }
+    read_number(dataset, name).or_else(|| path.rmatch_indices('/').find_map(in_group))
 }
 
 fn stored_curve(dataset: &Dataset) -> StoredCurve {
-    stored_row(dataset, None)
+    curve_of_channel(dataset, &Layout::default())
 }
 
-/// `row` is an axis, and the one index to read along it.
-fn stored_row(dataset: &Dataset, row: Option<(usize, usize)>) -> StoredCurve {
-    let (name, mut shape) = (dataset.name(), dataset.shape());
-    let mut region: Vec<_> = shape.iter().map(|&length| 0..length).collect();
-    if let Some((axis, index)) = row {
-        (shape[axis], region[axis]) = (1, index..index + 1);
-    }
-    let length = volume(&shape);
-    if !(1..=MAX_BINS as u64).contains(&length) || !shape.contains(&(length as usize)) {
-        return Err(format!(
-            "{name} has the shape {shape:?}, which is not one curve; name it as FILE:{name} to have it summed"
-        ));
-    }
-    let values = DatasetStore::new(dataset, 1)
-        .and_then(|mut store| store.read(&region))
-        .map_err(|error| error.to_string())?;
-    let values = to_f64(&values);
-    if let Some(bin) = values.iter().position(|value| !value.is_finite()) {
-        return Err(format!("{name} is {} in bin {bin}; it must be finite", values[bin]));
-    }
+fn curve_of_channel(dataset: &Dataset, layout: &Layout) -> StoredCurve {
+    let name = dataset.name();
+    let values = rules::curve(&name, &dataset.shape(), layout, |region| {
+        DatasetStore::new(dataset, 1)?.read(region)
+    })?;
     let bin_width_ns = read_number(dataset, "bin_width_ns");
     if let Some(width) = bin_width_ns.filter(|&width| positive(width).is_none()) {
         return Err(format!("the bin_width_ns of {name} is {width}; it must be positive"));

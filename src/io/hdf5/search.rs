@@ -5,14 +5,13 @@ use std::collections::VecDeque;
 use hdf5::{Dataset, File, Group};
 
 use crate::error::{Error, Result};
-use crate::io::limits::volume;
+use crate::io::container::rules::{self, Entry};
 
 use super::attributes::read_string;
 use super::store::is_numeric;
 
 /// Links may form cycles, and a file may hold millions of objects.
 const MAX_VISITED: usize = 10_000;
-const MAX_LISTED: usize = 20;
 
 /// Every numeric dataset, the shallowest first.
 fn numeric_datasets(file: &File) -> Vec<Dataset> {
@@ -43,13 +42,20 @@ fn numeric_datasets(file: &File) -> Vec<Dataset> {
     found
 }
 
-fn list(datasets: &[Dataset]) -> String {
-    let entry = |dataset: &Dataset| format!("{} {:?}", dataset.name(), dataset.shape());
-    let mut entries: Vec<String> = datasets.iter().take(MAX_LISTED).map(entry).collect();
-    if datasets.len() > MAX_LISTED {
-        entries.push(format!("and {} more", datasets.len() - MAX_LISTED));
-    }
-    if entries.is_empty() { "none".to_owned() } else { entries.join(", ") }
+/// The numeric datasets, and what the rules need to know of each.
+fn catalogue(file: &File) -> (Vec<Dataset>, Vec<Entry>) {
+    let entry = |dataset: &Dataset| {
+        let is = |name, value| read_string(dataset, name).as_deref() == Some(value);
+        Entry {
+            path: dataset.name(),
+            shape: dataset.shape(),
+            is_auxiliary: is("CLASS", "DIMENSION_SCALE") || is("MATLAB_class", "char"),
+            names_histogram: read_string(dataset, "axes").is_some_and(|axes| axes.contains('H')),
+        }
+    };
+    let datasets = numeric_datasets(file);
+    let entries = datasets.iter().map(entry).collect();
+    (datasets, entries)
 }
 
 pub(super) fn named(file: &File, name: &str) -> Result<Dataset> {
@@ -61,46 +67,10 @@ pub(super) fn named(file: &File, name: &str) -> Result<Dataset> {
         } else {
             format!("there is no dataset {name}")
         };
-        Error::Data(format!("{fault}; the numeric datasets are: {}", list(&numeric_datasets(file))))
-    })
-}
-
-fn base_name(dataset: &Dataset) -> String {
-    dataset.name().rsplit('/').next().unwrap_or_default().to_lowercase()
-}
-
-fn long_axes(dataset: &Dataset) -> usize {
-    dataset.shape().iter().filter(|&&length| length > 1).count()
-}
-
-/// The arrays that are data in their own right: no scalars, coordinates or MATLAB strings.
-fn arrays(file: &File) -> Vec<Dataset> {
-    let is = |dataset: &Dataset, name, value| read_string(dataset, name).as_deref() == Some(value);
-    let mut datasets = numeric_datasets(file);
-    datasets.retain(|dataset| {
-        volume(&dataset.shape()) > 3
-            && !is(dataset, "CLASS", "DIMENSION_SCALE")
-            && !is(dataset, "MATLAB_class", "char")
-    });
-    datasets
-}
-
-fn only(datasets: &[Dataset], test: impl Fn(&Dataset) -> bool) -> Option<Dataset> {
-    let mut passing = datasets.iter().filter(|dataset| test(dataset));
-    passing.next().filter(|_| passing.next().is_none()).cloned()
-}
-
-fn undecided(file: &File, what: &str, candidates: &[Dataset]) -> Error {
-    Error::Data(if candidates.is_empty() {
-        format!(
-            "no dataset holds {what}; the numeric datasets are: {}",
-            list(&numeric_datasets(file))
-        )
-    } else {
-        format!(
-            "several datasets could hold {what}: {}; choose one with --dataset PATH",
-            list(candidates)
-        )
+        Error::Data(format!(
+            "{fault}; the numeric datasets are: {}",
+            rules::list(&catalogue(file).1)
+        ))
     })
 }
 
@@ -113,47 +83,36 @@ pub(super) fn counts(file: &File, notes: &mut Vec<String>) -> Result<Dataset> {
             "this is a result of flimgrid, not a file of photon counts".into(),
         ));
     }
-    let arrays = arrays(file);
-    let is_counts =
-        |dataset: &Dataset| !matches!(base_name(dataset).as_str(), "irf" | "dnl" | "time" | "t");
-    let chosen = only(&arrays, |_| true)
-        .or_else(|| {
-            only(&arrays, |dataset| {
-                read_string(dataset, "axes").is_some_and(|axes| axes.contains('H'))
-            })
-        })
-        .or_else(|| only(&arrays, is_counts))
-        .or_else(|| only(&arrays, |dataset| is_counts(dataset) && long_axes(dataset) >= 3))
-        .ok_or_else(|| undecided(file, "the histograms", &arrays))?;
-    if arrays.len() > 1 {
-        notes.push(format!(
-            "The histograms are taken from {}; --dataset picks another.",
-            chosen.name()
+    if ["photon_data", "photon_data0"].iter().any(|group| file.group(group).is_ok()) {
+        return Err(Error::Data(
+            "this is Photon-HDF5, a list of photons, which is not read; give the PTU file that it was \
+             made from, or save a histogram of /photon_data/nanotimes as .npy or text"
+                .into(),
         ));
     }
-    Ok(chosen)
+    let (mut datasets, entries) = catalogue(file);
+    Ok(datasets.swap_remove(rules::counts(&entries, notes)?))
 }
 
 /// The dataset called `irf` or `dnl`: that of `group`, or else that of the root.
 pub(super) fn beside(file: &File, group: &str, role: &str) -> Option<Dataset> {
-    let names = [role.to_owned(), role.to_uppercase()];
-    let mut paths = [group, ""]
-        .into_iter()
-        .flat_map(|group| names.iter().map(move |name| format!("{group}/{name}")));
-    paths.find_map(|path| file.dataset(&path).ok())
+    rules::beside(group, role).find_map(|path| file.dataset(&path).ok())
 }
 
 pub(super) fn curve(file: &File, role: &str) -> Option<Dataset> {
-    beside(file, "", role).or_else(|| only(&arrays(file), |dataset| base_name(dataset) == role))
+    beside(file, "", role).or_else(|| {
+        let (mut datasets, entries) = catalogue(file);
+        rules::only_called(&entries, &[role]).map(|at| datasets.swap_remove(at))
+    })
+}
+
+/// The times of the `bins` of the dataset at `path`.
+pub(super) fn times(file: &File, path: &str, bins: usize) -> Option<Dataset> {
+    let (mut datasets, entries) = catalogue(file);
+    rules::times(&entries, path, bins).map(|at| datasets.swap_remove(at))
 }
 
 pub(super) fn labels(file: &File) -> Result<Dataset> {
-    let arrays = arrays(file);
-    only(&arrays, |_| true)
-        .or_else(|| {
-            only(&arrays, |dataset| {
-                matches!(base_name(dataset).as_str(), "mask" | "masks" | "labels" | "roi")
-            })
-        })
-        .ok_or_else(|| undecided(file, "the mask or labels", &arrays))
+    let (mut datasets, entries) = catalogue(file);
+    Ok(datasets.swap_remove(rules::labels(&entries)?))
 }

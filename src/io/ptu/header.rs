@@ -1,4 +1,4 @@
-//! The tagged header.
+//! The tagged header. That of a .pt3 file is given the same tags.
 
 use std::collections::HashMap;
 
@@ -23,7 +23,7 @@ const BLOB: u32 = 0xffff_ffff;
 
 pub(super) struct Header {
     /// Writers disagree on which tags are booleans, integers or floats.
-    numbers: HashMap<String, f64>,
+    pub numbers: HashMap<String, f64>,
     pub creator: String,
     pub records_offset: u64,
 }

@@ -1,7 +1,11 @@
-//! PicoQuant PTU in T3 mode.
+//! PicoQuant PTU in T3 mode, and the older .pt3.
 
+mod bidirectional;
 mod header;
+mod interleaved;
+mod lines;
 mod photons;
+mod pt3;
 mod records;
 mod scan;
 
@@ -12,12 +16,15 @@ use super::channels;
 use super::input::{Input, corrupt};
 use super::limits;
 use super::memory::InMemory;
-use super::source::{Detector, Layout, Selection, Source};
+use super::source::{Detector, Layout, LineOptions, Selection, Source};
 use super::units::positive;
 use header::Header;
+use interleaved::Tally;
+use lines::Marker;
 use photons::PhotonList;
+pub(crate) use pt3::is_pt3;
 use records::{DETECTORS, Event, Records};
-use scan::{Marker, Scan};
+use scan::{Place, Scan};
 
 /// What a first pass over the records finds.
 struct Survey {
@@ -74,75 +81,121 @@ impl Survey {
 }
 
 pub(crate) fn open(input: Input, selection: &Selection) -> Result<Box<dyn Source>> {
-    let header = Header::read(&input)?;
     let mut layout = Layout::default();
-    let records = Records::locate(input, &header, &mut layout.notes)?;
+    let (header, format) = if is_pt3(&input.head(512)?) {
+        (pt3::read_header(&input, &mut layout.warnings)?, "PT3")
+    } else {
+        (Header::read(&input)?, "PTU")
+    };
+    let records = Records::locate(input, &header, &mut layout)?;
     let survey = Survey::of(&records, &mut layout.notes)?;
     let in_ns =
         |name| positive(header.number(name)? * 1e9).filter(|time| (1e-6..1e10).contains(time));
-    layout.format = format!("PicoQuant PTU ({} T3)", records.instrument);
+    layout.format = format!("PicoQuant {format} ({} T3)", records.instrument);
     layout.bin_width_ns = in_ns("MeasDesc_Resolution");
     layout.period_ns = in_ns("MeasDesc_GlobalResolution")
         .or_else(|| positive(1e9 / header.number("TTResult_SyncRate")?));
     layout.bins = survey.bins(&mut layout);
 
-    let detectors =
-        channels::holding_data((0..DETECTORS).collect(), |&detector| survey.photons[detector] > 0);
-    let photons: Vec<f64> =
-        detectors.iter().map(|&detector| survey.photons[detector] as f64).collect();
-    let identify = |&number: &usize| Detector {
-        device: "PicoQuant".into(),
-        input: Some(number),
-        place: Some(number),
+    let scan = scan(&header, &survey, &records, selection.lines, &mut layout)?;
+    let kinds = selection.lines.interleaved.unwrap_or(1);
+    let tally = scan.as_ref().filter(|_| kinds > 1).map(|scan| Tally::of(scan, &records, kinds));
+    let tally = tally.transpose()?;
+    // A stream is what one detector saw in one kind of line.
+    let photons_of = |stream: usize| match &tally {
+        Some(tally) => tally.photons(stream / DETECTORS, stream % DETECTORS),
+        None => survey.photons[stream],
     };
-    layout.detectors = detectors.iter().map(identify).collect();
+    let streams =
+        channels::holding_data((0..kinds * DETECTORS).collect(), |&stream| photons_of(stream) > 0);
+    if kinds > 1 {
+        layout.notes.push(name_channels(&streams));
+    }
+    let photons: Vec<f64> = streams.iter().map(|&stream| photons_of(stream) as f64).collect();
+    let identify = |stream: &usize| Detector {
+        device: "PicoQuant".into(),
+        input: Some(stream % DETECTORS),
+        place: Some(stream % DETECTORS),
+    };
+    layout.detectors = streams.iter().map(identify).collect();
     let picked = channels::pick(&photons, selection.channel, &mut layout)?;
-    let detectors: Vec<usize> = picked.iter().map(|&channel| detectors[channel]).collect();
-    let recorded: Vec<u64> = detectors.iter().map(|&detector| survey.photons[detector]).collect();
-    let scan = Scan::new(&header, &survey.markers, layout.period_ns, &mut layout.notes)?;
+    let streams: Vec<usize> = picked.iter().map(|&channel| streams[channel]).collect();
+    let recorded: Vec<u64> = streams.iter().map(|&stream| photons_of(stream)).collect();
     let (frames, height, width) =
         scan.as_ref().map_or((1, 1, 1), |scan| (scan.frames, scan.height, scan.width));
     if frames > 1 && !selection.keep_frames {
         layout.notes.push(format!("The {frames} frames are summed."));
     }
     let frames = if selection.keep_frames { frames } else { 1 };
-    layout.set_axes([('T', frames), ('C', detectors.len()), ('Y', height), ('X', width)]);
-    check_size(&layout, records.count)?;
+    layout.set_axes([('T', frames), ('C', streams.len()), ('Y', height), ('X', width)]);
+    check_size(&layout.shape, records.count)?;
 
-    let mut channel_of = [None; DETECTORS];
-    for (channel, &detector) in detectors.iter().enumerate() {
-        channel_of[detector] = Some(channel);
+    let mut channel_of = vec![None; kinds * DETECTORS];
+    for (channel, &stream) in streams.iter().enumerate() {
+        channel_of[stream] = Some(channel);
     }
     let bins = layout.bins;
     let replay = |visit: &mut dyn FnMut(usize, u16)| {
         let mut hint = 0;
         records.for_each(|event| {
             if let Event::Photon { time, detector, bin } = event
-                && let Some(channel) = channel_of[detector].filter(|_| usize::from(bin) < bins)
-                && let Some((frame, pixel)) =
-                    scan.as_ref().map_or(Some((0, 0)), |scan| scan.locate(time, &mut hint))
+                && usize::from(bin) < bins
+                && let Some(place) = scan
+                    .as_ref()
+                    .map_or(Some(Place::default()), |scan| scan.locate(time, &mut hint))
+                && let Some(channel) = channel_of[place.repeat % kinds * DETECTORS + detector]
             {
-                visit(
-                    (frame.min(frames - 1) * detectors.len() + channel) * height * width + pixel,
-                    bin,
-                );
+                let image = place.frame.min(frames - 1) * streams.len() + channel;
+                visit(image * height * width + place.pixel, bin);
             }
         })
     };
     let total = recorded.iter().sum();
-    if scan.is_some() {
+    if scan.is_some() && kinds == 1 {
         layout.recorded_photons = recorded;
     }
     hold(layout, total, replay)
 }
 
+/// The scan with its lines aligned, or `None` for a point measurement.
+fn scan(
+    header: &Header,
+    survey: &Survey,
+    records: &Records,
+    options: LineOptions,
+    layout: &mut Layout,
+) -> Result<Option<Scan>> {
+    if options.interleaved.is_some_and(|kinds| kinds > interleaved::MAX_KINDS) {
+        return Err(Error::Usage(format!(
+            "--interleaved-lines is at most {}",
+            interleaved::MAX_KINDS
+        )));
+    }
+    let Some(mut scan) = Scan::new(header, &survey.markers, options, layout)? else {
+        return options.refuse().map(|()| None);
+    };
+    check_size(&[scan.height, scan.width], records.count)?;
+    bidirectional::align(&mut scan, records, options.offset, layout)?;
+    if options.interleaved.is_none() {
+        layout.warnings.extend(interleaved::check(&scan, records)?);
+    }
+    Ok(Some(scan))
+}
+
+fn name_channels(streams: &[usize]) -> String {
+    let name = |(channel, stream): (usize, &usize)| {
+        format!("{channel} (line {}, detector {})", stream / DETECTORS, stream % DETECTORS)
+    };
+    let names: Vec<String> = streams.iter().enumerate().map(name).collect();
+    format!("The interleaved lines make the channels {}.", names.join(", "))
+}
+
 /// The pixel index is the one thing here that the header alone would size.
-fn check_size(layout: &Layout, records: u64) -> Result<()> {
-    let pixels = limits::check_held("the scan", &layout.shape)? as u64;
+fn check_size(shape: &[usize], records: u64) -> Result<()> {
+    let pixels = limits::check_held("the scan", shape)? as u64;
     if pixels > records.saturating_mul(1024).max(1 << 24) {
         return Err(Error::Data(format!(
-            "the scan's shape {:?} is out of all proportion to its {records} records; the header may be corrupt",
-            layout.shape
+            "the scan's shape {shape:?} is out of all proportion to its {records} records; the header may be corrupt"
         )));
     }
     Ok(())

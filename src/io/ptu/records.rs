@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::io::input::{Input, corrupt};
+use crate::io::source::Layout;
 
 use super::header::Header;
 
@@ -34,7 +35,7 @@ pub(super) struct Records {
 }
 
 impl Records {
-    pub(super) fn locate(input: Input, header: &Header, notes: &mut Vec<String>) -> Result<Self> {
+    pub(super) fn locate(input: Input, header: &Header, layout: &mut Layout) -> Result<Self> {
         let code = header
             .whole("TTResultFormat_TTTRRecType")
             .ok_or_else(|| corrupt("it states no record type"))?;
@@ -63,14 +64,21 @@ impl Records {
         let present = (input.length() - offset) / 4;
         let count = match header.whole("TTResult_NumberOfRecords") {
             None | Some(0) => {
-                notes.push(format!("The header states no number of records, as after an aborted measurement; all {present} are read."));
+                layout.notes.push(format!("The header states no number of records, as after an aborted measurement; all {present} are read."));
+                present
+            }
+            Some(stated) if (1..stated).contains(&present) => {
+                layout.warnings.push(format!(
+                    "The header states {stated} records, but the file has {present}: the measurement \
+                     was interrupted, or the copy is truncated. Those present are read."
+                ));
                 present
             }
             Some(stated) => stated,
         };
         input.section(offset, count.saturating_mul(4), &format!("its {count} records"))?;
         if present > count {
-            notes.push(format!(
+            layout.notes.push(format!(
                 "{} records beyond the {count} that the header states are ignored.",
                 present - count
             ));

@@ -1,60 +1,45 @@
-//! Turns the markers of a scan into lines, and a photon's time into a pixel.
+//! The geometry of a scan: which pixel a photon's time belongs to.
 
-use std::collections::BTreeMap;
 use std::f64::consts::FRAC_PI_2;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::io::input::corrupt;
-use crate::io::units::positive;
+use crate::io::source::{Layout, LineOptions};
+use crate::io::units::{PixelSize, positive};
 
 use super::header::Header;
+use super::lines::{self, Framing, Line, Marker, Masks};
 
 const MAX_SIDE: u64 = 1 << 16;
+/// Leica offers up to 1024 scans of each line.
+const MAX_REPEATS: u64 = 1 << 12;
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Marker {
-    pub time: u64,
-    pub bits: u8,
+/// Which lines run backwards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reversal {
+    OddLines,
+    OddFrames,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Line {
-    start: u64,
-    stop: u64,
-    frame: usize,
-    row: usize,
-    backward: bool,
-}
-
-/// The marker bit of each event, or 0 if it has none.
-struct Masks {
-    start: u8,
-    stop: u8,
-    frame: u8,
-}
-
-impl Masks {
-    fn of(header: &Header) -> Self {
-        let start = header.whole("ImgHdr_LineStart");
-        // PicoQuant numbers the marker inputs from 1, Imspector from 0.
-        let first = u64::from(start != Some(0));
-        let mask = |number: Option<u64>| match number.and_then(|number| number.checked_sub(first)) {
-            Some(bit @ 0..4) => 1 << bit,
-            _ => 0,
-        };
-        Self {
-            start: mask(start),
-            stop: mask(header.whole("ImgHdr_LineStop")),
-            frame: mask(header.whole("ImgHdr_Frame")),
-        }
-    }
+#[derive(Default)]
+pub(super) struct Place {
+    pub frame: usize,
+    /// Within the frame.
+    pub pixel: usize,
+    /// Which of the successive lines of its row.
+    pub repeat: usize,
 }
 
 pub(super) struct Scan {
     pub frames: usize,
     pub height: usize,
     pub width: usize,
+    /// How many successive lines make a row.
+    pub repeats: usize,
+    /// As the header states it. No line runs backwards until `reverse` is called.
+    pub reversal: Option<Reversal>,
     lines: Vec<Line>,
+    skipped: usize,
     /// The stated dwell time in laser pulses.
     dwell: Option<f64>,
     /// The phase at which the lines of a sinusoidal scan end.
@@ -62,12 +47,12 @@ pub(super) struct Scan {
 }
 
 impl Scan {
-    /// `None` for a point measurement.
+    /// `None` for a point measurement. Sets the pixel size of `layout`.
     pub(super) fn new(
         header: &Header,
         markers: &[Marker],
-        period_ns: Option<f64>,
-        notes: &mut Vec<String>,
+        options: LineOptions,
+        layout: &mut Layout,
     ) -> Result<Option<Self>> {
         let kind = header
             .whole("ImgHdr_Dimensions")
@@ -79,50 +64,108 @@ impl Scan {
             (Some(2), _, Some(width)) => (1, width),
             (_, height, width) => (height.unwrap_or(0), width.unwrap_or(0)),
         };
+        let (masks, dwell) = (Masks::of(header), dwell(header, layout.period_ns));
+        let lines = lines::find(markers, &masks, dwell.map(|dwell| (dwell * width as f64) as u64));
+        if lines.is_empty() {
+            layout.notes.push("The header announces a scan, but there are no line markers; all photons form one histogram.".to_owned());
+            return Ok(None);
+        }
         if ![height, width].iter().all(|side| (1..=MAX_SIDE).contains(side)) {
             return Err(corrupt(format!(
                 "its image size is {width} x {height}, and a side must be 1 to {MAX_SIDE}"
             )));
         }
-        let masks = Masks::of(header);
-        let dwell = header
-            .number("ImgHdr_TimePerPixel")
-            .zip(period_ns)
-            .and_then(|(ms, ns)| positive(ms * 1e6 / ns));
-        // A dwell time that is whole in pulses but for the rounding of the period is made whole.
-        let dwell = dwell.map(|dwell| {
-            if (dwell.round() - dwell).abs() < 1e-5 * dwell { dwell.round() } else { dwell }
-        });
-        let lines = find_lines(markers, &masks, dwell.map(|dwell| (dwell * width as f64) as u64));
-        if lines.is_empty() {
-            notes.push("The header announces a scan, but there are no line markers; all photons form one histogram.".to_owned());
-            return Ok(None);
-        }
-        let mut frame_times: Vec<u64> = markers
-            .iter()
-            .filter(|marker| marker.bits & masks.frame != 0)
-            .map(|marker| marker.time)
-            .collect();
-        frame_times.sort_unstable();
-        let bidirectional = header.number("ImgHdr_BiDirect").is_some_and(|flag| flag != 0.0);
-        let lines = place_lines(&lines, &frame_times, height as usize, bidirectional, notes);
-        Ok(Some(Self {
+        let is_frame = |marker: &&Marker| marker.bits & masks.frame != 0;
+        let mut times: Vec<u64> =
+            markers.iter().filter(is_frame).map(|marker| marker.time).collect();
+        times.sort_unstable();
+        let averaging = header.whole("Line_Averaging").or(header.whole("$ReqHdr_LineAveraging"));
+        let stated_repeats = averaging.unwrap_or(1).clamp(1, MAX_REPEATS) as usize;
+        let framing =
+            Framing { times: &times, height: height as usize, stated_repeats, skip: options.skip };
+        let (lines, repeats) = framing.place(&lines, &mut layout.notes)?;
+        let is_set = |name| header.number(name).is_some_and(|flag| flag != 0.0);
+        let mut scan = Self {
             frames: lines.last().map_or(1, |line| line.frame + 1),
             height: height as usize,
             width: width as usize,
+            repeats,
+            reversal: (header.whole("$ReqHdr_ScanningPattern") == Some(1))
+                .then_some(Reversal::OddFrames)
+                .or(is_set("ImgHdr_BiDirect").then_some(Reversal::OddLines)),
             lines,
+            skipped: options.skip,
             dwell,
             end_phase: end_phase(header),
-        }))
+        };
+        let spread = scan.interleave(options.interleaved.unwrap_or(1), &mut layout.notes)?;
+        let side = header.number("ImgHdr_PixResol");
+        layout.pixel_size = PixelSize::new(side, side.map(|side| side * spread as f64));
+        Ok(Some(scan))
     }
 
-    /// The frame of a photon, and its pixel in that frame. `hint` remembers the line last hit.
-    pub(super) fn locate(&self, time: u64, hint: &mut usize) -> Option<(usize, usize)> {
+    /// Makes each row hold lines of all `kinds`. Returns how many of the header's rows it then spans.
+    fn interleave(&mut self, kinds: usize, notes: &mut Vec<String>) -> Result<usize> {
+        if self.repeats.is_multiple_of(kinds) {
+            if self.repeats > kinds {
+                notes.push(format!(
+                    "A frame has {} lines for {} rows; each {} {} lines are summed into a row.",
+                    self.height * self.repeats,
+                    self.height,
+                    self.repeats / kinds,
+                    if kinds == 1 { "successive" } else { "like" }
+                ));
+            }
+            Ok(1)
+        } else if self.repeats == 1 && self.height.is_multiple_of(kinds) {
+            // The header has counted the lines of every kind as rows.
+            (self.height, self.repeats) = (self.height / kinds, kinds);
+            Ok(kinds)
+        } else {
+            Err(Error::Data(format!(
+                "a frame has {} lines for {} rows, which --interleaved-lines {kinds} does not divide; \
+                 check it, and --skip-lines",
+                self.height * self.repeats,
+                self.height
+            )))
+        }
+    }
+
+    /// Whether a line is one of those that run backwards under `reversal`.
+    pub(super) fn runs_backwards(&self, reversal: Reversal, frame: usize, position: usize) -> bool {
+        match reversal {
+            Reversal::OddLines => (self.skipped + position) % 2 == 1,
+            Reversal::OddFrames => frame % 2 == 1,
+        }
+    }
+
+    /// Mirrors the backward lines, and moves them `offset` pixels to the right: their photons come
+    /// so much later than their markers say. The offset is below half a line, so the order stays.
+    pub(super) fn reverse(&mut self, reversal: Reversal, offset: f64) {
+        let mut lines = std::mem::take(&mut self.lines);
+        for line in &mut lines {
+            line.backward = self.runs_backwards(reversal, line.frame, line.position);
+            if line.backward {
+                let duration = line.stop - line.start;
+                let delay = (offset * duration as f64 / self.width as f64).round() as i64;
+                line.start = line.start.saturating_add_signed(delay);
+                line.stop = line.start + duration;
+            }
+        }
+        self.lines = lines;
+    }
+
+    /// `hint` remembers the line last hit.
+    pub(super) fn line_at(&self, time: u64, hint: &mut usize) -> Option<&Line> {
         let holds = |line: &&Line| (line.start..line.stop).contains(&time);
         if self.lines.get(*hint).filter(holds).is_none() {
             *hint = self.lines.partition_point(|line| line.start <= time).checked_sub(1)?;
         }
-        let line = self.lines.get(*hint).filter(holds)?;
+        self.lines.get(*hint).filter(holds)
+    }
+
+    pub(super) fn locate(&self, time: u64, hint: &mut usize) -> Option<Place> {
+        let line = self.line_at(time, hint)?;
         let elapsed = if line.backward { line.stop - 1 - time } else { time - line.start } as f64;
         let (duration, width) = ((line.stop - line.start) as f64, self.width as f64);
         let column = match (self.end_phase, self.dwell) {
@@ -133,8 +176,20 @@ impl Scan {
             (None, Some(dwell)) if (duration - dwell * width).abs() < dwell => elapsed / dwell,
             _ => elapsed * width / duration,
         } as usize;
-        (column < self.width).then_some((line.frame, line.row * self.width + column))
+        let (row, repeat) = (line.position / self.repeats, line.position % self.repeats);
+        (column < self.width).then(|| Place {
+            frame: line.frame,
+            pixel: row * self.width + column,
+            repeat,
+        })
     }
+}
+
+/// The stated time of a pixel, in laser pulses.
+fn dwell(header: &Header, period_ns: Option<f64>) -> Option<f64> {
+    let dwell = positive(header.number("ImgHdr_TimePerPixel")? * 1e6 / period_ns?)?;
+    // A dwell time that is whole in pulses but for the rounding of the period is made whole.
+    Some(if (dwell.round() - dwell).abs() < 1e-5 * dwell { dwell.round() } else { dwell })
 }
 
 /// The tag is the percentage used of the sine's amplitude; Leica's, of its half period.
@@ -142,99 +197,4 @@ fn end_phase(header: &Header) -> Option<f64> {
     let share = (positive(header.number("ImgHdr_SinCorrection")?)? / 100.0).min(1.0);
     let is_leica = header.creator.contains("LAS X") || header.creator.contains("Leica");
     positive(if is_leica { share * FRAC_PI_2 } else { share.asin() })
-}
-
-/// Pairs starts with stops. A stop without a start is surplus, and so is a start that another
-/// follows too soon for a line; otherwise the line has lost its stop and gets the usual length.
-fn find_lines(markers: &[Marker], masks: &Masks, stated_duration: Option<u64>) -> Vec<Line> {
-    let mut spans: Vec<(u64, Option<u64>)> = Vec::new();
-    for marker in markers {
-        let open = spans.last_mut().filter(|(start, stop)| stop.is_none() && marker.time > *start);
-        let stopped = open
-            .filter(|_| marker.bits & masks.stop != 0)
-            .map(|span| span.1 = Some(marker.time))
-            .is_some();
-        if marker.bits & masks.start != 0 && !(stopped && masks.start == masks.stop) {
-            spans.push((marker.time, None));
-        }
-    }
-    spans.sort_unstable();
-    let measured = median(spans.iter().filter_map(|&(start, stop)| Some(stop? - start)).collect());
-    let spacing = median(spans.windows(2).map(|pair| pair[1].0 - pair[0].0).collect());
-    let Some(usual) = measured.or(stated_duration).or(spacing) else {
-        return Vec::new();
-    };
-    let line = |(at, &(start, stop)): (usize, &(u64, Option<u64>))| {
-        let next = spans.get(at + 1).map_or(u64::MAX, |span| span.0);
-        let stop = stop.unwrap_or(start.saturating_add(usual)).min(next);
-        (stop - start > usual / 2).then_some(Line { start, stop, ..Line::default() })
-    };
-    spans.iter().enumerate().filter_map(line).collect()
-}
-
-fn median(mut values: Vec<u64>) -> Option<u64> {
-    values.sort_unstable();
-    values.get(values.len() / 2).copied()
-}
-
-/// Gives each line its frame and row, and drops those that have none.
-fn place_lines(
-    lines: &[Line],
-    frame_times: &[u64],
-    height: usize,
-    bidirectional: bool,
-    notes: &mut Vec<String>,
-) -> Vec<Line> {
-    // A frame marker may come a little inside the first or last line, so the middle decides.
-    let markers_before =
-        |line: &Line| frame_times.partition_point(|&time| time <= line.start.midpoint(line.stop));
-    let mut frames: Vec<&[Line]> = if frame_times.is_empty() || height == 1 {
-        lines.chunks(height).collect()
-    } else {
-        lines.chunk_by(|a, b| markers_before(a) == markers_before(b)).collect()
-    };
-    let mut tally = BTreeMap::new();
-    for frame in &frames {
-        *tally.entry(frame.len()).or_insert(0) += frame.len();
-    }
-    let usual =
-        tally.into_iter().max_by_key(|&(_, lines)| lines).map_or(height, |(length, _)| length);
-    let repeats = if usual.is_multiple_of(height) { usual / height } else { 1 };
-    if repeats > 1 {
-        notes.push(format!("A frame has {usual} lines for {height} rows; each {repeats} successive lines are summed into a row."));
-    }
-    let full = height * repeats;
-    if frames.len() > 1 && frames[0].len() < full.min(usual) && markers_before(&lines[0]) == 0 {
-        notes.push(format!(
-            "The {} lines before the first frame marker are an incomplete frame and are dropped.",
-            frames.remove(0).len()
-        ));
-    }
-    // Summing a frame that was cut short would expose the top rows for longer than the rest.
-    if frames.len() > 1
-        && let Some(last) = frames.pop_if(|last| last.len() < full.min(usual))
-    {
-        notes.push(format!(
-            "The last frame has only {} of {full} lines and is dropped.",
-            last.len()
-        ));
-    }
-    let surplus: usize = frames.iter().map(|frame| frame.len().saturating_sub(full)).sum();
-    if surplus > 0 {
-        notes.push(format!("{surplus} lines beyond the {height} rows of their frame are dropped."));
-    }
-    let short = frames.iter().filter(|frame| frame.len() < full).count();
-    if short > 0 {
-        notes.push(format!("{short} of {} frames end before their last row.", frames.len()));
-    }
-    let mut placed = Vec::new();
-    for (frame, lines) in frames.into_iter().enumerate() {
-        placed.extend(lines.iter().take(full).enumerate().map(|(at, &line)| Line {
-            frame,
-            row: at / repeats,
-            backward: bidirectional && at % 2 == 1,
-            ..line
-        }));
-    }
-    placed
 }

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::io::format::Format;
 use crate::io::hdf5::attributes::{read_number, read_string};
 use crate::io::hdf5::{dimension_scales, open_file, reason};
+use crate::io::units::PixelSize;
 
 /// One dataset of a result.
 #[derive(Clone, Debug)]
@@ -93,6 +94,10 @@ impl ResultFile {
 
     pub(crate) fn entry(&self, path: &str) -> Option<&Entry> {
         self.entries.iter().find(|entry| entry.path == path)
+    }
+
+    pub(crate) fn pixel_size(&self) -> Option<PixelSize> {
+        PixelSize::from_named(|name| read_number(&self.file, name))
     }
 
     /// A root attribute that holds JSON; null if there is none.

@@ -13,6 +13,7 @@ use crate::io::hdf5::attributes::{write_number, write_string};
 use crate::io::hdf5::hyperslab;
 use crate::io::native::write_error;
 use crate::io::output::PendingFile;
+use crate::io::units::PixelSize;
 
 /// Tiles are gathered up to this size, because each call of the library costs as much as a small tile.
 const GATHERED_BYTES: usize = 4 << 20;
@@ -241,6 +242,11 @@ impl ResultWriter {
         let mut maps = self.maps(group, scales, fields, &columns)?;
         let pixels = maps.shape.iter().product();
         self.put(&mut maps, 0, pixels, columns)
+    }
+
+    pub(crate) fn pixel_size(&self, size: Option<PixelSize>) -> Result<()> {
+        let mut sides = size.into_iter().flat_map(PixelSize::named);
+        self.checked(sides.try_for_each(|(name, side)| write_number(&self.file, name, side)))
     }
 
     /// Adds the root attributes, closes the file and gives it its name. Every `Maps` must be dropped first.

@@ -39,6 +39,10 @@ pub(super) struct Measurement {
     pub bin_width_ns: Option<f64>,
     pub period_ns: Option<f64>,
     pub is_imaging: bool,
+    /// What the card adds to a bin for each photon.
+    pub increment: u16,
+    /// The side of the scanned field, which only recent files state.
+    pub field_um: Option<f64>,
     /// The one that the measurement's mode uses comes first.
     pub rasters: [Raster; 2],
 }
@@ -68,6 +72,8 @@ impl Measurement {
                 .filter(|width| (1e-6..1e9).contains(width)),
             period_ns: period_ns(f32_at(record, 231), f32_at(record, 247)),
             is_imaging: is_image_block || matches!(mode, SCAN_SYNC_IN | SCAN_SYNC_OUT | FIFO_IMAGE),
+            increment: i16::from_le_bytes(field(record, 113)).max(1) as u16,
+            field_um: positive(f32_at(record, 774)).filter(|_| field::<1>(record, 511) == [1]),
             rasters: if is_image_block || mode == FIFO_IMAGE {
                 [image, scan]
             } else {
@@ -150,7 +156,9 @@ pub(super) fn read_blocks(input: &Input) -> Result<(Vec<Block>, u32)> {
     }
     if blocks.is_empty() {
         return Err(Error::Data(format!(
-            "none of the file's {count} data blocks holds decays; it is a setup, FCS, MCS or intensity file"
+            "none of the file's {count} data blocks holds decays; it is a setup (.set), FCS, MCS or \
+             intensity file. Give the SDT file of the decays, which SPCM also makes of a .spc stream \
+             with Convert > FIFO Files"
         )));
     }
     let others = count - blocks.len() as u32;
@@ -177,5 +185,5 @@ fn read_description(input: &Input, header: &[u8], number: u16) -> Result<Vec<u8>
         return Err(corrupt(format!("measurement description {number} is missing")));
     }
     let offset = u64::from(u32_at(header, 24)) + u64::from(number) * length;
-    input.bytes(offset, length.min(512), "the measurement description")
+    input.bytes(offset, length.min(1024), "the measurement description")
 }

@@ -1,5 +1,6 @@
 //! Becker & Hickl SDT.
 
+mod geometry;
 mod header;
 mod payload;
 
@@ -13,51 +14,46 @@ use crate::error::{Error, Result};
 use super::array::{Arrangement, ArraySource, Store};
 use super::channels;
 use super::input::{Input, corrupt};
-use super::limits::{self, MAX_INFLATED_BYTES};
-use super::source::{Channel, Layout};
-use super::values::{Number, concat, total};
-use header::{Block, Raster};
+use super::limits::MAX_INFLATED_BYTES;
+use super::source::{Channel, Detector, Layout};
+use super::totals::first_maximum;
+use super::units::PixelSize;
+use super::values::{Number, concat, narrow, to_f64, total};
+use geometry::Geometry;
+use header::Block;
 use payload::{Payload, Stream};
 
-/// A router has at most 128 inputs; more curves than that are a sequence, not detectors.
-const MAX_ROUTING_CHANNELS: u64 = 128;
+/// A file of thousands of blocks need not have something said about each.
+const MAX_NOTES: usize = 16;
 
-/// How a block's curves divide into images.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Geometry {
-    planes: usize,
-    /// Height, width and bins.
-    shape: [usize; 3],
-}
-
-/// The image or curve of one routing channel of one block.
+/// The curve, image or series of images of one routing channel of one block.
 #[derive(Clone)]
 struct Plane {
     block: Block,
     payload: Payload,
-    start: u64,
-    shape: [usize; 3],
+    geometry: Geometry,
+    /// Among the block's.
+    channel: usize,
+    /// What the stored counts are divided by.
+    increment: u16,
     photons: f64,
+}
+
+impl Plane {
+    fn is_image(&self) -> bool {
+        self.geometry.height * self.geometry.width > 1
+    }
 }
 
 pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
     let mut layout = Layout { format: "Becker & Hickl SDT".to_owned(), ..Layout::default() };
-    let planes = find_planes(&input, &mut layout.notes)?;
-    let cards = planes.iter().map(|plane| plane.block.measurement.card.as_str());
-    let planes = channels::identify(cards).into_iter().zip(planes).collect();
-    let planes: Vec<Plane> =
-        channels::holding_data_of(planes, |plane| plane.photons != 0.0, &mut layout);
+    let planes = identified(find_planes(&input, &mut layout)?);
+    let planes = channels::holding_data_of(planes, |plane| plane.photons != 0.0, &mut layout);
     let mut channel = channel;
-    if planes.iter().any(|plane| plane.shape != planes[0].shape)
+    if planes.iter().any(|plane| plane.geometry.shape() != planes[0].geometry.shape())
         && !matches!(channel, Channel::Index(_))
     {
-        let shapes: Vec<_> =
-            planes.iter().take(16).map(|plane| format!("{:?}", plane.shape)).collect();
-        layout.notes.push(format!(
-            "The channels differ in shape ({}), so one is read at a time.",
-            shapes.join(", ")
-        ));
-        channel = Channel::Main;
+        channel = Channel::Index(default_plane(&planes, &mut layout.notes));
     }
     let photons: Vec<f64> = planes.iter().map(|plane| plane.photons).collect();
     let planes: Vec<Plane> = channels::pick(&photons, channel, &mut layout)?
@@ -75,11 +71,42 @@ pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
         }
         None => "The file has no plausible sync rate, so the period is not known.",
     });
-    let [height, width, bins] = planes[0].shape;
-    let shape = [planes.len(), height, width, bins];
-    let arrangement = Arrangement::in_stored_order(&['C', 'Y', 'X', 'H']).squeezed(&shape);
+    let [frames, height, width, bins] = planes[0].geometry.shape();
+    let field_um = planes[0].block.measurement.field_um.filter(|_| height == width && width > 1);
+    layout.pixel_size = PixelSize::new(field_um.map(|side| side / width as f64), None);
+    let shape = [planes.len(), frames, height, width, bins];
+    let arrangement = Arrangement::in_stored_order(&['C', 'T', 'Y', 'X', 'H']).squeezed(&shape);
     let store = PlaneStore { input, planes, shape, cursor: None };
     ArraySource::new(Box::new(store), arrangement, Channel::All, layout)
+}
+
+/// Each plane with its detector. A card may save a curve and an image of the same input, so the two
+/// kinds are counted apart.
+fn identified(planes: Vec<Plane>) -> Vec<(Detector, Plane)> {
+    let mut by_kind = [false, true].map(|is_image| {
+        let alike = planes.iter().filter(|plane| plane.is_image() == is_image);
+        channels::identify(alike.map(|plane| plane.block.measurement.card.as_str())).into_iter()
+    });
+    let pair = |plane: Plane| Some((by_kind[usize::from(plane.is_image())].next()?, plane));
+    planes.into_iter().filter_map(pair).collect()
+}
+
+/// Of planes that cannot be read together, the brightest image. A curve that is saved with an
+/// image is its sum or a preview, and has at least as many photons.
+fn default_plane(planes: &[Plane], notes: &mut Vec<String>) -> usize {
+    let has_image = planes.iter().any(Plane::is_image);
+    let rank = |plane: &Plane| if has_image == plane.is_image() { plane.photons } else { f64::MIN };
+    let chosen = first_maximum(planes.iter().map(rank));
+    let shape = |plane: &Plane| {
+        format!("{:?}", &plane.geometry.shape()[usize::from(plane.geometry.frames == 1)..])
+    };
+    notes.push(format!(
+        "The channels differ in shape ({}), so one is read at a time. Channel {chosen} is used, the \
+         brightest {}; --channel picks another.",
+        planes.iter().take(16).map(shape).collect::<Vec<_>>().join(", "),
+        if has_image { "image" } else { "curve" }
+    ));
+    chosen
 }
 
 /// Two cards on one laser count slightly different rates.
@@ -89,10 +116,10 @@ fn common_period(planes: &[Plane]) -> Option<f64> {
     periods.all(|period| (period / first - 1.0).abs() < 1e-3).then_some(first)
 }
 
-fn find_planes(input: &Input, notes: &mut Vec<String>) -> Result<Vec<Plane>> {
+fn find_planes(input: &Input, layout: &mut Layout) -> Result<Vec<Plane>> {
     let (blocks, others) = header::read_blocks(input)?;
     if others > 0 {
-        notes.push(format!(
+        layout.notes.push(format!(
             "{others} blocks that are not decays (FCS, MCS or intensity) are skipped."
         ));
     }
@@ -101,7 +128,7 @@ fn find_planes(input: &Input, notes: &mut Vec<String>) -> Result<Vec<Plane>> {
     for block in blocks {
         let payload = Payload::locate(input, &block)?;
         if payload.length > 0 {
-            located.push((geometry(&block, payload.length)?, block, payload));
+            located.push((geometry::of(&block, payload.length)?, block, payload));
         }
     }
     match located.iter().map(|(_, _, payload)| payload.length).sum() {
@@ -115,14 +142,15 @@ fn find_planes(input: &Input, notes: &mut Vec<String>) -> Result<Vec<Plane>> {
     }
     let mut planes = Vec::new();
     for (geometry, block, payload) in located {
-        let plane_bytes = payload.length / geometry.planes as u64;
-        let photons = count_photons(input, &block, &payload, plane_bytes)?;
-        planes.extend(photons.into_iter().zip(0..).map(|(photons, at)| Plane {
+        let census = Census::of(input, &block, &payload, &geometry)?;
+        let increment = census.report(&block, &geometry, layout);
+        planes.extend(census.photons.into_iter().enumerate().map(|(channel, stored)| Plane {
             block: block.clone(),
             payload: payload.clone(),
-            start: at * plane_bytes,
-            shape: geometry.shape,
-            photons,
+            geometry,
+            channel,
+            increment,
+            photons: stored / f64::from(increment),
         }));
         if planes.len() > 1 << 16 {
             return Err(corrupt("it claims more than 65536 channels"));
@@ -131,107 +159,112 @@ fn find_planes(input: &Input, notes: &mut Vec<String>) -> Result<Vec<Plane>> {
     Ok(planes)
 }
 
-/// The size fields may be stale, so only one that accounts for the block's length is believed.
-fn geometry(block: &Block, length: u64) -> Result<Geometry> {
-    let measurement = &block.measurement;
-    let bins = measurement.bins;
-    let curve_bytes = (bins * block.number.size()) as u64;
-    if !length.is_multiple_of(curve_bytes) {
-        return Err(corrupt(format!(
-            "the {length} bytes of block {} are not whole curves of {bins} bins",
-            block.index
-        )));
-    }
-    let curves = length / curve_bytes;
-    let planes_of = |raster: &Raster| {
-        let pixels = raster.width * raster.height;
-        (pixels > 0 && curves.is_multiple_of(pixels)).then(|| curves / pixels)
-    };
-    let exact = |raster: &&Raster| {
-        planes_of(raster).is_some_and(|planes| planes == 1 || planes == raster.routing_channels)
-    };
-    // Some programs put several detectors' images in a block without stating the routing.
-    let repeated = |raster: &&Raster| {
-        measurement.is_imaging && planes_of(raster).is_some_and(|planes| planes <= 16)
-    };
-    let rasters = &measurement.rasters;
-    let (planes, height, width) = match rasters
-        .iter()
-        .find(exact)
-        .or_else(|| rasters.iter().find(repeated))
-    {
-        Some(raster) => (curves / (raster.width * raster.height), raster.height, raster.width),
-        None if curves > 1 && length != block.length => {
-            return Err(corrupt(format!(
-                "block {} states two lengths, {} and {length} bytes",
-                block.index, block.length
-            )));
+/// What a pass over a block finds. It also proves the block sound before any long work.
+struct Census {
+    /// The sum of each channel's stored counts.
+    photons: Vec<f64>,
+    in_padding: f64,
+    /// Whether every count that has not overflowed is a multiple of the stated increment.
+    are_multiples: bool,
+}
+
+impl Census {
+    fn of(input: &Input, block: &Block, payload: &Payload, geometry: &Geometry) -> Result<Self> {
+        let mut census =
+            Self { photons: vec![0.0; geometry.channels], in_padding: 0.0, are_multiples: true };
+        let (mut stream, mut crc) = (payload.stream(input, 0)?, Crc::new());
+        let increment = f64::from(block.measurement.increment);
+        let mut sum = |curves: usize| -> Result<f64> {
+            let end = stream.at + (curves * geometry.bins * block.number.size()) as u64;
+            let mut photons = 0.0;
+            while stream.at < end {
+                let bytes = stream.take((end - stream.at).min(1 << 18))?;
+                crc.update(&bytes);
+                let counts = block.number.decode(bytes, false);
+                if increment > 1.0 {
+                    let fits =
+                        |&count: &f64| count % increment == 0.0 || count == f64::from(u16::MAX);
+                    census.are_multiples &= to_f64(&counts).iter().all(fits);
+                }
+                photons += match counts {
+                    Counts::U16(values) => values.into_iter().map(u64::from).sum::<u64>() as f64,
+                    counts => with_counts!(counts, values => total(&values)),
+                };
+            }
+            Ok(photons)
+        };
+        let Geometry { height, width, stored: [rows, columns], .. } = *geometry;
+        for image in 0..geometry.frames * geometry.channels {
+            for _ in 0..height {
+                census.photons[image % geometry.channels] += sum(width)?;
+                census.in_padding += sum(columns - width)?;
+            }
+            census.in_padding += sum((rows - height) * columns)?;
         }
-        None if curves <= MAX_ROUTING_CHANNELS && (curves == 1 || !block.is_image) => {
-            (curves, 1, 1)
-        }
-        None if !measurement.is_imaging => (1, 1, curves),
-        None => {
-            let [first, second] =
-                rasters.map(|raster| format!("{} x {}", raster.width, raster.height));
+        if !stream.is_spent() || payload.crc.is_some_and(|stated| stated != crc.sum()) {
             return Err(corrupt(format!(
-                "block {} has {curves} pixels, which fits neither stated image size, {first} or {second}",
+                "block {} does not match its stated length and checksum",
                 block.index
             )));
         }
-    };
-    if planes > MAX_ROUTING_CHANNELS * MAX_ROUTING_CHANNELS {
-        return Err(corrupt(format!("block {} claims {planes} routing channels", block.index)));
+        Ok(census)
     }
-    let shape = [height as usize, width as usize, bins];
-    limits::check_histograms(&shape[..2], bins)?;
-    Ok(Geometry { planes: planes as usize, shape })
-}
 
-/// The photons of each plane of a block. This also proves the block sound before any long work.
-fn count_photons(
-    input: &Input,
-    block: &Block,
-    payload: &Payload,
-    plane_bytes: u64,
-) -> Result<Vec<f64>> {
-    let mut stream = payload.stream(input, 0)?;
-    let mut crc = Crc::new();
-    let mut planes = Vec::new();
-    while stream.at < payload.length {
-        let (end, mut photons) = (stream.at + plane_bytes, 0.0);
-        while stream.at < end {
-            let bytes = stream.take((end - stream.at).min(1 << 18))?;
-            crc.update(&bytes);
-            photons += match block.number.decode(bytes, false) {
-                Counts::U16(values) => values.into_iter().map(u64::from).sum::<u64>() as f64,
-                counts => with_counts!(counts, values => total(&values)),
-            };
+    /// Says what is unusual about the block, and returns what its counts are to be divided by.
+    fn report(&self, block: &Block, geometry: &Geometry, layout: &mut Layout) -> u16 {
+        let (stated, Geometry { frames, height, width, stored: [rows, columns], .. }) =
+            (block.measurement.increment, *geometry);
+        let mut note = |text: String| {
+            if layout.notes.len() < MAX_NOTES && !layout.notes.contains(&text) {
+                layout.notes.push(text);
+            }
+        };
+        match (stated, self.are_multiples) {
+            (1, _) => {}
+            (_, true) => note(format!("The counts are divided by the count increment, {stated}.")),
+            (_, false) => note(format!(
+                "The counts are no multiples of the stated count increment, {stated}, and are taken as they are."
+            )),
         }
-        planes.push(photons);
+        if frames > 1 {
+            note(format!("The {frames} images of a mosaic or a time series make the T axis."));
+        }
+        if [rows, columns] != [height, width] {
+            note(format!(
+                "The image of {width} x {height} pixels is stored padded to {columns} x {rows}."
+            ));
+        }
+        if self.in_padding > 0.0 && layout.warnings.len() < MAX_NOTES {
+            layout.warnings.push(format!(
+                "{} counts of block {} lie outside its stated size of {width} x {height} pixels, and are left out.",
+                self.in_padding, block.index
+            ));
+        }
+        if self.are_multiples { stated } else { 1 }
     }
-    if !stream.is_spent() || payload.crc.is_some_and(|stated| stated != crc.sum()) {
-        return Err(corrupt(format!(
-            "block {} does not match its stated length and checksum",
-            block.index
-        )));
-    }
-    Ok(planes)
 }
 
 struct PlaneStore {
     input: Input,
     planes: Vec<Plane>,
-    shape: [usize; 4],
+    shape: [usize; 5],
     /// The block last read, and the stream where that read ended.
     cursor: Option<(u32, Stream)>,
 }
 
 impl PlaneStore {
-    fn read_curves(&mut self, plane: usize, first: usize, count: usize) -> Result<Counts> {
-        let Plane { block, payload, start, .. } = &self.planes[plane];
-        let curve_bytes = (self.shape[3] * block.number.size()) as u64;
-        let start = start + first as u64 * curve_bytes;
+    /// `count` stored curves from the `first` of one frame.
+    fn read_curves(
+        &mut self,
+        plane: usize,
+        frame: usize,
+        first: usize,
+        count: usize,
+    ) -> Result<Counts> {
+        let Plane { block, payload, geometry, channel, increment, .. } = &self.planes[plane];
+        let curve_bytes = (geometry.bins * block.number.size()) as u64;
+        let image = frame * geometry.channels + channel;
+        let start = (image * geometry.stored_pixels() + first) as u64 * curve_bytes;
         let mut stream = match self.cursor.take() {
             Some((index, stream))
                 if payload.deflated && index == block.index && stream.at <= start =>
@@ -243,7 +276,11 @@ impl PlaneStore {
         stream.skip_to(start)?;
         let bytes = stream.take(count as u64 * curve_bytes)?;
         self.cursor = Some((block.index, stream));
-        Ok(block.number.decode(bytes, false))
+        let counts = block.number.decode(bytes, false);
+        Ok(match *increment {
+            1 => counts,
+            increment => narrow(&to_f64(&counts), |count| (count / f64::from(increment)).floor()),
+        })
     }
 }
 
@@ -258,17 +295,25 @@ impl Store for PlaneStore {
 
     /// Asking for the cache spares overlapping reads from inflating a block from its start again.
     fn chunk(&self) -> Option<Vec<usize>> {
-        Some(vec![1, 1, 1, self.shape[3]])
+        Some(vec![1, 1, 1, 1, self.shape[4]])
     }
 
-    /// The axes are presented as stored, so within a plane a region is consecutive whole curves.
+    /// The axes are presented as stored, so within an image a region is whole rows or part of one.
     fn read(&mut self, region: &[Range<usize>]) -> Result<Counts> {
-        let (rows, columns) = (&region[1], &region[2]);
-        let first = rows.start * self.shape[2] + columns.start;
+        let (rows, columns) = (&region[2], &region[3]);
+        let mut runs = Vec::new();
+        for plane in region[0].clone() {
+            let stride = self.planes[plane].geometry.stored[1];
+            let together = if stride == self.shape[3] { rows.len() } else { 1 };
+            for frame in region[1].clone() {
+                let run =
+                    |row| (plane, frame, row * stride + columns.start, together * columns.len());
+                runs.extend(rows.clone().step_by(together).map(run));
+            }
+        }
         concat(
-            region[0]
-                .clone()
-                .map(|plane| self.read_curves(plane, first, rows.len() * columns.len())),
+            runs.into_iter()
+                .map(|(plane, frame, first, count)| self.read_curves(plane, frame, first, count)),
         )
     }
 }

@@ -15,10 +15,6 @@ use crate::io::source::Curve;
 use crate::io::values::{concat, narrow};
 use crate::io::{CurveChannel, CurveRole, describe, read_curve, split_spec};
 
-fn variant(name: &str) -> Selection {
-    Selection { dataset: Some(name.to_owned()), ..Selection::default() }
-}
-
 #[test]
 fn every_tiff_and_npy_fixture_is_the_same_stack() {
     let files: Vec<_> =
@@ -48,8 +44,8 @@ fn every_hdf5_variant_is_the_same_stack() {
         .flat_map(|group| file.group(group).unwrap().datasets().unwrap())
         .collect();
     assert_eq!(datasets.len(), 17);
-    for dataset in datasets {
-        let layout = assert_is_stack(&path, &variant(&dataset.name()));
+    for variant in datasets {
+        let layout = assert_is_stack(&path, &dataset(&variant.name()));
         assert_eq!((layout.bin_width_ns, layout.period_ns), (Some(0.5), Some(12.5)));
     }
 }
@@ -91,10 +87,10 @@ fn hdf5_faults_are_named() {
         ("bad/zstd", ["32015", "Zstandard"]),
         ("bad/huge", ["limit", "1048576"]),
     ] {
-        assert_refused(load(&path, &variant(name)), &words);
+        assert_refused(load(&path, &dataset(name)), &words);
     }
     assert_noted(
-        &describe(&path, &variant("bad/negative")).unwrap().notes,
+        &describe(&path, &dataset("bad/negative")).unwrap().notes,
         "1 values are negative",
     );
 }

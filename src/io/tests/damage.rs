@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
-use super::ptu::{GENERIC, Ptu};
+use super::ptu::{GENERIC, PICOHARP, Ptu};
 use super::sdt::{Sdt, ZIPPED_IMAGE};
 use super::*;
 
@@ -16,11 +16,22 @@ static BINARY_SAMPLES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
         "tiff/lzw.tif",
         "tiff/ome_modulo.tif",
         "tiff/imagej_one_directory.tif",
+        "series/series.ome.tif",
+        "containers/plain.mat",
+        "containers/packed.mat",
+        "containers/nested.mat",
+        "containers/plain.npz",
+        "containers/packed.npz",
+        "ics/packed.ics",
+        "flimage/ZLinear.flim",
+        "vendors/symphotime.bin",
+        "vendors/flimlabs.json",
     ];
     let built = [
         Sdt::image(0x69).bytes(),
         Sdt::image(ZIPPED_IMAGE).bytes(),
         Ptu::new(GENERIC, &[]).rows(&[0, 1, 2]).bytes(),
+        Ptu::new(PICOHARP, &[]).rows(&[0, 1, 2]).pt3_bytes(),
     ];
     fixtures.map(|name| std::fs::read(fixture(name)).unwrap()).into_iter().chain(built).collect()
 });
@@ -40,12 +51,15 @@ fn assert_consistent(bytes: &[u8]) {
 }
 
 #[test]
-fn a_truncated_file_is_refused_unless_nothing_that_matters_is_lost() {
+fn a_truncated_file_is_refused_or_warned_of_unless_nothing_that_matters_is_lost() {
     let hdf5 = std::fs::read(fixture("hdf5/xarray.nc")).unwrap();
     for sample in BINARY_SAMPLES.iter().chain([&hdf5]) {
+        let (_, whole) = load(file_of(sample), &Selection::default()).unwrap();
         for length in (0..sample.len()).rev().step_by(sample.len() / 100) {
-            if let Ok((_, values)) = load(file_of(&sample[..length]), &Selection::default()) {
-                assert_eq!(values, stack(), "cut to {length} of {} bytes", sample.len());
+            if let Ok((layout, values)) = load(file_of(&sample[..length]), &Selection::default())
+                && !layout.warnings.iter().any(|warning| warning.contains("truncated"))
+            {
+                assert_eq!(values, whole, "cut to {length} of {} bytes", sample.len());
             }
         }
     }
@@ -58,12 +72,12 @@ fn what_is_no_data_file_is_named_for_what_it_is() {
     refused(&fixture("absent"), "no such file");
     refused(&fixture("tiff"), "folder");
     refused(file_of("").path(), "empty");
-    refused(file_of("MATLAB 5.0 MAT-file").path(), "-v7.3");
+    refused(file_of("MATLAB 5.0 MAT-file").path(), "truncated");
     refused(&fixture("labels/mask_rgb.png"), "--mask");
 }
 
 proptest! {
-    #![proptest_config(seeded(2000))]
+    #![proptest_config(seeded(5000))]
 
     #[test]
     fn corrupt_bytes_cause_no_panic(

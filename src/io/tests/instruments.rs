@@ -127,3 +127,64 @@ fn an_sdt_curve_equals_its_text_export() {
     let read = |name| load(instrument(name), &Selection::default()).unwrap().1;
     assert_eq!(read("sdt/daspi.sdt"), read("text/spcm_daspi.asc"));
 }
+
+#[test]
+#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
+fn the_further_files_are_read_or_named() {
+    let more: Value =
+        serde_json::from_slice(&std::fs::read(instrument("more.json")).unwrap()).unwrap();
+    let (mut read, mut named) = (0, 0);
+    for entry in more["files"].as_array().unwrap() {
+        let (name, truth) = (entry["file"].as_str().unwrap(), &entry["ground_truth"]);
+        if entry["want"] == "named, with the remedy" {
+            let ending = &name[name.rfind('.').unwrap()..];
+            let error = load(instrument(name), &Selection::default()).unwrap_err().to_string();
+            let message = error.rsplit_once(name).unwrap().1;
+            assert!(
+                message.contains(ending) && (message.contains("SDT") || message.contains("PTU")),
+                "{message}"
+            );
+            named += 1;
+        } else if !truth.is_null() {
+            let mut selection = Selection::default();
+            selection.lines.interleaved = name.contains("imspector").then_some(2);
+            let found = describe(&instrument(name), &selection).unwrap();
+            // The reference sums the bins of the interleaved scan.
+            let axes = found.shape.len() - usize::from(name.contains("imspector"));
+            let shape: Vec<f64> = found.shape.iter().map(|&length| length as f64).collect();
+            assert_eq!(shape[..axes], numbers(&truth["shape"])[..axes], "{name}");
+            assert_eq!(found.axes, truth["axes"], "{name}");
+            assert_close(found.bin_width_ns, truth["bin_width_ns"].as_f64());
+            assert_close(found.period_ns, truth["laser_period_ns"].as_f64());
+            for (channel, total) in
+                found.channels.iter().zip(numbers(&truth["total_photons_per_channel"]))
+            {
+                // One photon has the laser pulse of a line's start, but is recorded before its marker.
+                // The reference goes by the order of the records, and flimgrid by their times.
+                let total = total + f64::from(name.contains("imspector") && channel.channel == 2);
+                assert!((channel.photons.0 - total).abs() < 1e-6, "{name}: {}", channel.photons);
+            }
+            if let Some(at) = truth["brightest_pixel"]["channel"].as_u64() {
+                let pixel = found.channels[at as usize].brightest_pixel.as_ref().unwrap();
+                let stated =
+                    ["y", "x", "count"].map(|key| truth["brightest_pixel"][key].as_f64().unwrap());
+                assert_eq!(
+                    [pixel.index[0] as f64, pixel.index[1] as f64, pixel.photons.0],
+                    stated,
+                    "{name}"
+                );
+            }
+            read += 1;
+        }
+    }
+    assert_eq!((read, named), (7, 3));
+}
+
+#[test]
+#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
+fn an_irf_saved_as_a_tiff_table_equals_its_text() {
+    let [table, text] = ["tiff_irf/neutro_irf.tiff", "text/neutrophils_irf.asc"]
+        .map(|name| load(instrument(name), &Selection::default()).unwrap());
+    assert_eq!(table.1, text.1);
+    assert_close(table.0.bin_width_ns, text.0.bin_width_ns);
+}

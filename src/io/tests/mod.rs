@@ -1,11 +1,14 @@
 //! Tests of the readers and writers, and what they share.
 
 mod arrays;
+mod containers;
 mod damage;
+mod formats;
 mod instruments;
 mod labels;
 mod plain;
 mod ptu;
+mod scans;
 mod sdt;
 mod text;
 mod writing;
@@ -36,6 +39,27 @@ fn file_of(bytes: impl AsRef<[u8]>) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
     file
+}
+
+fn dataset(name: &str) -> Selection {
+    Selection { dataset: Some(name.to_owned()), ..Selection::default() }
+}
+
+/// A file of `cases/`, which holds some form of its `cube.npy`.
+fn case(name: &str, selection: &Selection) -> (Layout, Vec<f64>) {
+    load(fixture("cases").join(name), selection).unwrap()
+}
+
+fn cube() -> Vec<f64> {
+    case("cube.npy", &Selection::default()).1
+}
+
+/// The bin width and the pixel size that the fixtures state.
+#[track_caller]
+fn assert_has_scales(layout: &Layout) {
+    assert_close(layout.bin_width_ns, Some(0.5));
+    assert_close(layout.pixel_size.map(|size| size.x_um), Some(0.25));
+    assert_close(layout.pixel_size.map(|size| size.y_um), Some(0.5));
 }
 
 fn channel(channel: Channel) -> Selection {

@@ -1,14 +1,14 @@
 use super::*;
 use crate::io::rebin::Rebinned;
 
-const PICOHARP: u32 = 0x0001_0303;
+pub(super) const PICOHARP: u32 = 0x0001_0303;
 const HYDRAHARP_1: u32 = 0x0001_0304;
 pub(super) const GENERIC: u32 = 0x0001_0307;
-const START: u32 = 1;
-const STOP: u32 = 2;
-const FRAME: u32 = 4;
+pub(super) const START: u32 = 1;
+pub(super) const STOP: u32 = 2;
+pub(super) const FRAME: u32 = 4;
 /// Long enough for both kinds of record to overflow within a frame.
-const DWELL: u64 = 5000;
+pub(super) const DWELL: u64 = 5000;
 
 /// Writes a scan of 5 x 3 pixels, with 16 bins to a period.
 pub(super) struct Ptu {
@@ -16,7 +16,7 @@ pub(super) struct Ptu {
     tags: Vec<(&'static str, i64)>,
     records: Vec<u32>,
     epoch: u64,
-    time: u64,
+    pub(super) time: u64,
 }
 
 impl Ptu {
@@ -49,7 +49,7 @@ impl Ptu {
         self.records.push(record | (self.time - self.epoch) as u32);
     }
 
-    fn photon(&mut self, detector: u32, bin: u32) -> &mut Self {
+    pub(super) fn photon(&mut self, detector: u32, bin: u32) -> &mut Self {
         self.push(if self.kind == PICOHARP {
             (detector + 1) << 28 | bin << 16
         } else {
@@ -58,12 +58,12 @@ impl Ptu {
         self
     }
 
-    fn marker(&mut self, bits: u32) -> &mut Self {
+    pub(super) fn marker(&mut self, bits: u32) -> &mut Self {
         self.push(if self.kind == PICOHARP { 15 << 28 | bits << 16 } else { (64 | bits) << 25 });
         self
     }
 
-    fn line(&mut self, row: usize, backward: bool) -> &mut Self {
+    pub(super) fn line(&mut self, row: usize, backward: bool) -> &mut Self {
         self.marker(START);
         for step in 0..5 {
             let pixel = row * 5 + if backward { 4 - step } else { step };
@@ -106,12 +106,33 @@ impl Ptu {
         file
     }
 
-    fn load(&self) -> Result<(Layout, Vec<f64>)> {
+    /// The same records under the header of a .pt3 file from a laser scanner.
+    pub(super) fn pt3_bytes(&self) -> Vec<u8> {
+        let mut file = vec![0; 728];
+        file[..19].copy_from_slice(b"PicoHarp 300\0\0\0\x002.0");
+        let records = self.records.len() as u32;
+        let fields = [
+            (340, 1),
+            (348, 3),
+            (584, 0.5_f32.to_bits()),
+            (704, 125_000_000),
+            (720, records),
+            (724, 8),
+        ];
+        for (offset, value) in fields {
+            file[offset..offset + 4].copy_from_slice(&value.to_le_bytes());
+        }
+        let scan = [3, 3, 3, 1, 2, 0, 5, 3];
+        file.extend(scan.iter().chain(&self.records).flat_map(|word| word.to_le_bytes()));
+        file
+    }
+
+    pub(super) fn load(&self) -> Result<(Layout, Vec<f64>)> {
         load(file_of(self.bytes()), &Selection::default())
     }
 
     #[track_caller]
-    fn assert_stacks(&self, times: f64) -> Layout {
+    pub(super) fn assert_stacks(&self, times: f64) -> Layout {
         let (layout, values) = self.load().unwrap();
         assert_eq!((layout.axes.as_str(), layout.shape.as_slice()), ("YX", [3, 5].as_slice()));
         assert_eq!(values, stack().iter().map(|value| value * times).collect::<Vec<_>>());
@@ -226,7 +247,8 @@ fn unusable_files_are_told_why() {
     let with = |kind, tags: &[_]| Ptu::new(kind, tags).rows(&[0]).load();
     assert_refused(with(0x0001_0207, &[]), &["T2", "T3"]);
     assert_refused(with(0x0001_0399, &[]), &["0x00010399"]);
-    assert_refused(with(GENERIC, &[("TTResult_NumberOfRecords", 1 << 60)]), &["truncated"]);
+    let no_records = Ptu::new(GENERIC, &[("TTResult_NumberOfRecords", 1 << 60)]);
+    assert_refused(no_records.load(), &["truncated"]);
     assert_refused(with(GENERIC, &[("ImgHdr_PixX", 1 << 40)]), &["image size"]);
     assert_refused(
         with(GENERIC, &[("ImgHdr_PixX", 16_000), ("ImgHdr_PixY", 16_000)]),

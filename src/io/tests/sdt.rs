@@ -200,3 +200,39 @@ fn false_sizes_and_checksums_are_refused() {
     assert_refused(with(IMAGE, 32, &[0x11; 2]), &["not valid"]);
     assert_refused(Sdt::image(FCS).load(Channel::All), &["holds decays"]);
 }
+
+#[test]
+fn an_increment_padding_and_a_curve_beside_the_image_leave_the_same_counts() {
+    for name in ["increment.sdt", "padded.sdt", "curve_and_image.sdt"] {
+        for wanted in [Channel::All, Channel::Main] {
+            let (layout, values) = case(name, &channel(wanted));
+            assert_eq!((layout.shape, layout.warnings), (vec![12, 18], vec![]), "{name}");
+            assert!(values == cube(), "{name}");
+        }
+    }
+    let mut stale = Sdt::image(IMAGE).bytes();
+    put(&mut stale, 42 + 113, &[10]);
+    assert_noted(&assert_is_stack(file_of(stale), &Selection::default()).notes, "no multiples");
+}
+
+#[test]
+fn counts_in_the_padding_are_warned_of() {
+    let padded = stack().chunks(80).flat_map(|row| [row, &[1.0; 48]].concat()).collect();
+    let sdt = Sdt { blocks: vec![(ZIPPED_IMAGE, padded)], ..Sdt::image(IMAGE) };
+    let file = file_of(sdt.bytes());
+    assert_noted(&assert_is_stack(&file, &Selection::default()).warnings, "144 counts");
+    let part = open(file.path(), &Selection::default()).unwrap().read(3..12).unwrap();
+    assert_eq!(to_f64(&part), stack()[3 * 16..12 * 16]);
+}
+
+#[test]
+fn many_images_in_a_block_are_a_series() {
+    let images = |times: &mut dyn Iterator<Item = u8>| -> Vec<f64> {
+        times.flat_map(|times| scaled(times.into())).collect()
+    };
+    let sdt = Sdt { blocks: vec![(ZIPPED_IMAGE, images(&mut (0..20)))], ..Sdt::image(IMAGE) };
+    let (layout, values) = sdt.load(Channel::Main).unwrap();
+    assert_eq!((layout.axes.as_str(), values), ("TYX", images(&mut (0..20))));
+    let (layout, values) = Sdt { image: [5, 3, 2], ..sdt }.load(Channel::Main).unwrap();
+    assert_eq!((layout.channel, values), (Some(1), images(&mut (1..20).step_by(2))));
+}

@@ -5,7 +5,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use crate::error::{Error, Result};
 
 /// The text, with every line ending in `\n`.
-pub(super) fn decode(bytes: &[u8]) -> Result<String> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, rest @ ..] => utf32(rest, u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, rest @ ..] => utf32(rest, u32::from_be_bytes),
@@ -31,7 +31,9 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
 
 pub(super) fn unknown_format() -> Error {
     Error::Data(
-        "the format is not recognised, or the file is corrupt; HDF5, MATLAB v7.3, SDT, PTU, TIFF, .npy and text are read".into(),
+        "unknown format: it is not recognised, or the file is corrupt; HDF5, MATLAB, SDT, PTU, PT3, \
+         SymPhoTime .bin, TIFF, FLIMage, FLIM LABS JSON, ICS, NumPy and text are read"
+            .into(),
     )
 }
 

@@ -1,6 +1,6 @@
 //! Decays and instrument responses as columns of text.
 
-mod decode;
+pub(super) mod decode;
 mod fields;
 mod header;
 mod numbers;
@@ -13,7 +13,7 @@ use super::input::Input;
 use super::limits::{self, MAX_BINS, MAX_TEXT_BYTES};
 use super::memory::InMemory;
 use super::source::{Channel, Layout};
-use super::units::{even_step, is_mostly_rising, positive};
+use super::units::{even_step, is_mostly_rising, likely_time_unit, positive};
 use super::values::narrow;
 use fields::Separator;
 use table::{Row, Table};
@@ -190,15 +190,12 @@ fn axis_timing(name: &str, values: &[f64], notes: &mut Vec<String>) -> Timing {
     let counts_bins = ["chan", "bin", "index"].iter().any(|word| lower.contains(word));
     let is_whole = values.iter().all(|value| value.fract() == 0.0);
     let unit = header::unit_in(name).or_else(|| {
-        // A record spans from about one to some thousand nanoseconds, which rules out most units.
-        let (unit, word) = match step {
-            _ if counts_bins && is_whole => return None,
-            1e-14..1e-8 => (1e9, "seconds"),
-            ..1.0 if step * values.len() as f64 >= 0.5 => (1.0, "nanoseconds"),
-            _ => {
-                notes.push(format!("The column that rises in steps of {step} has no unit and may count channels or time, so {NO_WIDTH}"));
-                return None;
-            }
+        if counts_bins && is_whole {
+            return None;
+        }
+        let Some((unit, word)) = likely_time_unit(step, values.len()) else {
+            notes.push(format!("The column that rises in steps of {step} has no unit and may count channels or time, so {NO_WIDTH}"));
+            return None;
         };
         notes.push(format!("The time column has no unit; judging by its range it is in {word}."));
         Some(unit)

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use crate::error::Result;
 use crate::io::input::{Input, corrupt};
 
-const MAX_PAGES: usize = 1 << 20;
+pub(super) const MAX_PAGES: usize = 1 << 20;
 const MAX_ENTRIES: u64 = 4096;
 const MAX_TAG_BYTES: u64 = 64 << 20;
 
@@ -54,7 +54,7 @@ pub(super) fn for_each(
                 1 | 2 | 6 | 7 => 1,
                 3 | 8 => 2,
                 4 | 9 => 4,
-                16 | 17 => 8,
+                5 | 16 | 17 => 8,
                 _ => continue,
             };
             let (count, value) = entry[4..].split_at(word as usize);
@@ -99,8 +99,16 @@ impl Directory {
         Ok(self.numbers(tag, 1)?.pop())
     }
 
-    pub(super) fn text(&self, tag: u16) -> Result<String> {
-        Ok(String::from_utf8_lossy(&self.bytes(tag, u64::MAX)?.0)
+    /// A rational, if the tag is one and can be read. No count depends on it.
+    pub(super) fn ratio(&self, tag: u16) -> Option<f64> {
+        let (bytes, _) = self.bytes(tag, 1).ok().filter(|(bytes, _)| bytes.len() == 8)?;
+        let [above, below] = [&bytes[..4], &bytes[4..]].map(|half| unsigned(half, self.big_endian));
+        Some(above as f64 / below as f64)
+    }
+
+    /// At most the first `most` bytes.
+    pub(super) fn text(&self, tag: u16, most: u64) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.bytes(tag, most)?.0)
             .trim_matches(['\0', ' ', '\n'])
             .to_owned())
     }

@@ -107,6 +107,11 @@ impl Page {
         self.compression != Compression::None
     }
 
+    /// Planes, rows, columns and interleaved samples.
+    pub(super) fn shape(&self) -> [usize; 4] {
+        [self.planes, self.height, self.width, self.interleaved]
+    }
+
     pub(super) fn piece_count(&self) -> usize {
         self.pieces.len()
     }

@@ -1,11 +1,29 @@
-//! What the first page's description says about the order of the pages.
+//! What a description says about the order of the pages that follow it.
 
-use roxmltree::{Document, Node};
-
-use crate::error::{Error, Result};
-use crate::io::input::corrupt;
 use crate::io::limits::volume;
-use crate::io::units::{even_step, positive, unit_in_ns};
+use crate::io::units::{PixelSize, positive, unit_in_ns, unit_in_um};
+
+/// A resolution in centimetres is a microscope's if its pixels are smaller than those of 1200 dpi.
+const LARGEST_PLAIN_PIXEL_UM: f64 = 20.0;
+
+/// The resolution tags of a page.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Resolution {
+    /// Along X and Y.
+    pub pixels_per_unit: [Option<f64>; 2],
+    pub is_in_cm: bool,
+}
+
+impl Resolution {
+    fn pixel_size(self, unit_um: f64) -> Option<PixelSize> {
+        let [x, y] = self.pixels_per_unit.map(|pixels| Some(unit_um / pixels?));
+        PixelSize::new(x, y)
+    }
+
+    pub(super) fn plain_pixel_size(self) -> Option<PixelSize> {
+        self.pixel_size(1e4).filter(|size| self.is_in_cm && size.x_um < LARGEST_PLAIN_PIXEL_UM)
+    }
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Stack {
@@ -18,27 +36,23 @@ pub(super) struct Stack {
     pub order: Option<Vec<usize>>,
     /// The axis that has a time step, with its start and step in ns.
     pub timing: Option<(char, Option<f64>, f64)>,
-    pub notes: Vec<String>,
+    pub pixel_size: Option<PixelSize>,
 }
 
 impl Stack {
+    /// Of `pages` pages of one shape. OME-XML has a module of its own.
     pub(super) fn parse(
         description: &str,
+        resolution: Resolution,
         pages: usize,
         page_shape: &[usize],
-        samples: usize,
-    ) -> Result<Self> {
+    ) -> Self {
         if description.starts_with("ImageJ=") {
-            Ok(imagej(description, pages))
-        } else if description.contains("<OME") || description.contains(":OME") {
-            ome(description, pages, samples)
-        } else {
-            Ok(shaped(description, page_shape).unwrap_or(Self {
-                format: "TIFF",
-                axes: vec![(None, pages)],
-                ..Self::default()
-            }))
+            return imagej(description, resolution, pages);
         }
+        let plain = Self { format: "TIFF", axes: vec![(None, pages)], ..Self::default() };
+        let stack = shaped(description, page_shape).unwrap_or(plain);
+        Self { pixel_size: resolution.plain_pixel_size(), ..stack }
     }
 
     pub(super) fn pages(&self) -> u64 {
@@ -46,7 +60,7 @@ impl Stack {
     }
 }
 
-fn imagej(description: &str, pages: usize) -> Stack {
+fn imagej(description: &str, resolution: Resolution, pages: usize) -> Stack {
     let entry = |key: &str| {
         description.lines().find_map(|line| line.trim().strip_prefix(key)?.strip_prefix('='))
     };
@@ -62,6 +76,7 @@ fn imagej(description: &str, pages: usize) -> Stack {
         format: "ImageJ TIFF",
         axes: axes.to_vec(),
         timing: frame_timing(step()),
+        pixel_size: entry("unit").and_then(unit_in_um).and_then(|unit| resolution.pixel_size(unit)),
         ..Stack::default()
     };
     let images = count("images").unwrap_or(pages);
@@ -72,7 +87,7 @@ fn imagej(description: &str, pages: usize) -> Stack {
 }
 
 /// A frame interval is a bin width only if it is too short for a camera or a scanner.
-fn frame_timing(step_ns: Option<f64>) -> Option<(char, Option<f64>, f64)> {
+pub(super) fn frame_timing(step_ns: Option<f64>) -> Option<(char, Option<f64>, f64)> {
     step_ns.filter(|&step| step < 100.0).map(|step| ('T', None, step))
 }
 
@@ -106,148 +121,4 @@ fn shaped(description: &str, page_shape: &[usize]) -> Option<Stack> {
         *letter = axes.pop().filter(|axis| axis.1 == length)?.0;
     }
     Some(Stack { format: "TIFF", axes, page_letters: Some(page_letters), ..Stack::default() })
-}
-
-fn named<'a, 'x>(node: Node<'a, 'x>, name: &'static str) -> impl Iterator<Item = Node<'a, 'x>> {
-    node.descendants().filter(move |child| child.tag_name().name() == name)
-}
-
-fn attribute<T: std::str::FromStr>(node: Node, name: &str) -> Option<T> {
-    node.attribute(name)?.trim().parse().ok()
-}
-
-fn ome(description: &str, pages: usize, samples: usize) -> Result<Stack> {
-    let document = Document::parse(description)
-        .map_err(|error| corrupt(format!("its OME-XML is malformed ({error})")))?;
-    let root = document.root_element();
-    let pixels = named(root, "Pixels").next().ok_or_else(several_files)?;
-    let order = pixels.attribute("DimensionOrder").unwrap_or("XYCZT");
-    if !["XYZCT", "XYZTC", "XYCTZ", "XYCZT", "XYTCZ", "XYTZC"].contains(&order) {
-        return Err(corrupt(format!("its OME dimension order is {order:?}")));
-    }
-    let size = |letter: char| {
-        let size = attribute::<usize>(pixels, &format!("Size{letter}")).unwrap_or(1);
-        if letter == 'C' { size.div_ceil(samples) } else { size }
-    };
-    let unit = unit_in_ns(pixels.attribute("TimeIncrementUnit").unwrap_or("s"));
-    let step = attribute::<f64>(pixels, "TimeIncrement")
-        .zip(unit)
-        .and_then(|(step, unit)| positive(step * unit));
-    let mut stack = Stack {
-        format: "OME-TIFF",
-        axes: order[2..].chars().rev().map(|letter| (Some(letter), size(letter))).collect(),
-        timing: frame_timing(step),
-        ..Stack::default()
-    };
-    if named(pixels, "UUID").any(|uuid| {
-        uuid.text().zip(root.attribute("UUID")).is_some_and(|(file, own)| file.trim() != own)
-    }) {
-        return Err(several_files());
-    }
-    if stack.pages() > pages as u64 {
-        return Err(Error::Data(format!(
-            "the OME-XML announces {} planes and the file has {pages}; it is truncated, or one of several files",
-            stack.pages()
-        )));
-    }
-    let images = named(root, "Pixels").count();
-    if images > 1 {
-        stack.notes.push(format!("Only the first of the file's {images} images is read."));
-    }
-    stack.order = page_order(pixels, &stack)?;
-    split_modulo(root, pixels, &mut stack)?;
-    Ok(stack)
-}
-
-fn several_files() -> Error {
-    Error::Data("this OME-TIFF is one of several files; export the image as a single file".into())
-}
-
-fn page_order(pixels: Node, stack: &Stack) -> Result<Option<Vec<usize>>> {
-    let mut order = vec![None; stack.pages() as usize];
-    let mut assigned = 0;
-    for run in named(pixels, "TiffData") {
-        let first = stack.axes.iter().fold(0_usize, |plane, &(letter, length)| {
-            let index =
-                letter.and_then(|letter| attribute(run, &format!("First{letter}"))).unwrap_or(0);
-            plane.saturating_mul(length).saturating_add(index)
-        });
-        let page: Option<usize> = attribute(run, "IFD");
-        let count =
-            attribute(run, "PlaneCount").unwrap_or(if page.is_some() { 1 } else { order.len() });
-        for (step, slot) in order.iter_mut().skip(first).take(count).enumerate() {
-            if slot.replace(page.unwrap_or(0).saturating_add(step)).is_some() {
-                return Err(corrupt("its OME-XML places a plane twice"));
-            }
-            assigned += 1;
-        }
-    }
-    if assigned == 0 {
-        return Ok(None);
-    }
-    order
-        .into_iter()
-        .collect::<Option<_>>()
-        .map(Some)
-        .ok_or_else(|| corrupt("its OME-XML leaves some planes without a page"))
-}
-
-/// A modulo annotation folds the histogram into Z, C or T, as the faster part of that axis.
-fn split_modulo(root: Node, pixels: Node, stack: &mut Stack) -> Result<()> {
-    let references: Vec<_> = pixels
-        .parent()
-        .into_iter()
-        .flat_map(|image| named(image, "AnnotationRef"))
-        .filter_map(|node| node.attribute("ID"))
-        .collect();
-    let applies = |node: &Node| {
-        references.is_empty()
-            || node
-                .ancestors()
-                .any(|above| above.attribute("ID").is_some_and(|id| references.contains(&id)))
-    };
-    let is_lifetime = |node: &Node| {
-        node.attribute("Type").is_some_and(|kind| kind.eq_ignore_ascii_case("lifetime"))
-    };
-    let found =
-        [('T', "ModuloAlongT"), ('Z', "ModuloAlongZ"), ('C', "ModuloAlongC")].into_iter().find_map(
-            |(letter, name)| Some((letter, named(root, name).filter(applies).find(is_lifetime)?)),
-        );
-    let Some((letter, modulo)) = found else {
-        return Ok(());
-    };
-    let labels: Vec<f64> = named(modulo, "Label")
-        .map(|label| label.text().and_then(|text| text.trim().parse().ok()).unwrap_or(f64::NAN))
-        .collect();
-    let (bins, start, step) = match (
-        labels.first(),
-        attribute::<f64>(modulo, "Start"),
-        attribute::<f64>(modulo, "End"),
-    ) {
-        (Some(&start), ..) => (labels.len(), start, even_step(&labels)),
-        (None, Some(start), Some(end)) => {
-            let step = attribute(modulo, "Step").unwrap_or(1.0);
-            ((((end - start) / step).round() + 1.0) as usize, start, Some(step))
-        }
-        _ => (0, 0.0, None),
-    };
-    let at = stack.axes.iter().position(|axis| axis.0 == Some(letter)).unwrap_or_default();
-    if bins == 0 || !stack.axes[at].1.is_multiple_of(bins) {
-        return Err(corrupt(format!(
-            "its {bins} lifetime bins do not divide its {} planes along {letter}",
-            stack.axes[at].1
-        )));
-    }
-    if step.is_none() && bins > 1 && labels.iter().all(|label| label.is_finite()) {
-        return Err(Error::Data(
-            "the time gates are not evenly spaced, and the model needs bins of one width".into(),
-        ));
-    }
-    stack.axes[at].1 /= bins;
-    stack.axes.insert(at + 1, (Some('H'), bins));
-    let unit = modulo.attribute("Unit").and_then(unit_in_ns);
-    stack.timing = step
-        .zip(unit)
-        .and_then(|(step, unit)| Some(('H', Some(start * unit), positive(step * unit)?)));
-    Ok(())
 }

@@ -25,6 +25,12 @@ function paint(canvas, [width, height], colourOf, brightnessOf = () => 1) {
   return canvas;
 }
 
+/** The longest of 1, 2 and 5 times a power of ten that is within a quarter of `widthUm`. */
+function scaleBarUm(widthUm) {
+  const power = 10 ** Math.floor(Math.log10(widthUm / 4));
+  return Number((([5, 2].find((times) => times * power <= widthUm / 4) ?? 1) * power).toPrecision(1));
+}
+
 class Panel {
   /** `onRange` is called when the user has changed a layer's range. */
   constructor(id, onRange) {
@@ -33,9 +39,10 @@ class Panel {
     this.whole = make("canvas", {});
     this.canvas = make("canvas", { tabIndex: 0 });
     this.marker = make("div", { className: "marker", hidden: true });
+    this.ruler = make("div", { className: "scale-bar", hidden: !facts.viewer.pixelWidthUm });
     this.title = make("h3", {});
     this.legend = make("div", {});
-    const frame = make("div", { className: "frame" }, this.canvas, this.marker);
+    const frame = make("div", { className: "frame" }, this.canvas, this.marker, this.ruler);
     // Pixels are square unless the map would be a thin line.
     const aspect = clamp(width / height, 1 / 8, 24);
     frame.style.aspectRatio = aspect;
@@ -95,6 +102,11 @@ class Panel {
     context.imageSmoothingQuality = "high";
     const [x, y] = [canvas.width / view[2], canvas.height / view[3]];
     context.drawImage(this.whole, -view[0] * x, -view[1] * y, this.whole.width * x, this.whole.height * y);
+    if (this.ruler.hidden) return;
+    const widthUm = view[2] * facts.viewer.pixelWidthUm;
+    const lengthUm = scaleBarUm(widthUm);
+    this.ruler.style.width = `${(100 * lengthUm) / widthUm}%`;
+    this.ruler.textContent = `${lengthUm} µm`;
   }
 
   mark(pixel, [left, top, width, height]) {
