@@ -7,7 +7,7 @@ if command -v dpkg-query >/dev/null 2>&1; then
     wanted="build-essential pkg-config libhdf5-dev"
     if [ "$purpose" = test ]; then
         # Mesa brings the lavapipe software adapter; Chromium drives the report and brings SwiftShader.
-        wanted="$wanted libvulkan1 mesa-vulkan-drivers procps"
+        wanted="$wanted libvulkan1 libvulkan-dev mesa-vulkan-drivers procps"
         command -v chromium >/dev/null 2>&1 || wanted="$wanted chromium"
         python3 -c 'import ensurepip, venv' 2>/dev/null || wanted="$wanted python3-venv"
     fi

@@ -15,6 +15,23 @@ impl Default for Counts {
     }
 }
 
+/// The type of a count.
+pub(crate) trait Count: Copy + Into<f64> {
+    fn to_f32(self) -> f32;
+}
+
+macro_rules! count_types {
+    ($($kind:ty)*) => {$(
+        impl Count for $kind {
+            #[inline(always)]
+            fn to_f32(self) -> f32 {
+                self as f32
+            }
+        }
+    )*};
+}
+count_types!(u8 u16 u32 f64);
+
 /// Runs `$body` with `$values` bound to the vector inside a [`Counts`], whatever its type.
 macro_rules! with_counts {
     ($counts:expr, $values:ident => $body:expr) => {

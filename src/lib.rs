@@ -21,6 +21,7 @@ mod io;
 mod lanes;
 mod model;
 mod notes;
+mod parallel;
 mod posterior;
 #[cfg(feature = "python")]
 mod python;

@@ -199,7 +199,7 @@ fn pointing_gives_the_results_values_in_every_plane() {
         assert_eq!(page.eval("byId('position').innerText"), format!("X {x}, Y {y}, T {t}, Z {z}"));
         let pixel = ((t * 3 + z) * 12 + y) * 20 + x;
         let rows = page.table("readout");
-        assert_eq!(rows.len(), 6);
+        assert_eq!(rows.len(), 7);
         for row in &rows[1..] {
             let (name, (lower, upper)) =
                 (row[0].trim_end_matches(" (ns)"), row[3].split_once(" to ").unwrap());
@@ -337,7 +337,7 @@ fn the_tiff_holds_every_map_exactly() {
     let layout = ["DimensionOrder", "SizeT", "SizeZ", "SizeC", "SizeY", "SizeX"];
     assert_eq!(
         layout.map(|name| pixels.attribute(name).unwrap()),
-        ["XYCZT", "2", "3", "28", "12", "20"]
+        ["XYCZT", "2", "3", "33", "12", "20"]
     );
     let names: Vec<_> = pixels.children().filter_map(|node| node.attribute("Name")).collect();
     assert_eq!(names[..2], ["photons", "tau_mean mean (ns)"]);
@@ -352,7 +352,7 @@ fn the_tiff_holds_every_map_exactly() {
             );
         }
     }
-    assert_eq!(pages.len(), 2 * 3 * 28);
+    assert_eq!(pages.len(), 2 * 3 * 33);
 }
 
 #[test]

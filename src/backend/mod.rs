@@ -4,4 +4,4 @@ pub(crate) mod cpu;
 pub(crate) mod gpu;
 pub(crate) mod reference;
 #[cfg(test)]
-mod trials;
+mod tests;

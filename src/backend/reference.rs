@@ -7,9 +7,12 @@ use std::sync::Arc;
 
 use crate::counts::with_counts;
 use crate::error::Result;
-use crate::model::{Component, Model, Parameters, Span, log_likelihood};
+use crate::model::{
+    Model, Parameters, Point, Quantity, Span, Template, log_likelihood, relative_rates,
+};
+use crate::posterior::groups::Groups;
 use crate::posterior::samples::{Sample, summarise};
-use crate::posterior::{Backend, Batch, Fits, Method, Problem, Solver};
+use crate::posterior::{Backend, Batch, Fits, Head, Method, Problem, Solver, Tiling};
 
 /// A point whose log-weight is this far below the largest cannot move a variance that `f32` can hold.
 const NEGLIGIBLE: f64 = 32.0;
@@ -26,7 +29,7 @@ impl Backend for Reference {
     }
 
     fn prepare(&self, problem: &Problem) -> Result<Arc<dyn Solver>> {
-        Ok(Arc::new(ReferenceSolver(problem.clone())))
+        Ok(Arc::new(ReferenceSolver(problem.clone(), Groups::new(&problem.model))))
     }
 }
 
@@ -95,101 +98,153 @@ fn integrate(
     Integral::sum(nodes.into_iter().enumerate().map(|(i, node)| (node.integrand, weight(i))))
 }
 
-fn point(counts: &[f64], at: Parameters, short: &Component, long: &Component) -> Integral {
-    let log_value = log_likelihood(counts, &at, short, long);
-    let values = at.values(short.seen, long.seen);
-    Integral { log_value, points: vec![Sample { values, weight: log_value }] }
+/// One histogram, and the parameters that the enclosing integrals have set.
+struct Nest<'a> {
+    model: &'a Model,
+    counts: &'a [f64],
+    cells: usize,
+    at: Parameters,
+    /// Of each component, at those lifetimes.
+    templates: Vec<Template>,
 }
 
-fn adaptive(model: &Model, counts: &[f64], cells: usize) -> Integral {
-    let (prior, instrument) = (&model.prior, &model.instrument);
-    // A range that has shrunk to a point weighs nothing; it does not fix its parameter.
-    let open = |low: f64, high: f64, free: bool| {
-        Span::new(low, high.max(low + if free { 1e-12 } else { 0.0 }))
-    };
-    integrate(prior.short(), cells, f64::cbrt, |tau_short_ns| {
-        let short = instrument.component(tau_short_ns);
-        let range = prior.tau_long_ns;
-        let range = open(range.low.max(tau_short_ns), range.high, range.is_free());
-        integrate(range, cells, f64::cbrt, |tau_long_ns| {
-            let long = instrument.component(tau_long_ns);
-            integrate(prior.f_background, cells, std::convert::identity, |f_background| {
-                let most = if prior.has_short() { 1.0 - f_background } else { 0.0 };
-                let range = open(0.0, most, prior.has_short());
-                // The short component's share of the photons, and of the amplitude.
-                let shares = |f_short: f64| {
-                    let [short, long] = [
-                        f_short * tau_long_ns * long.seen,
-                        (range.high - f_short) * tau_short_ns * short.seen,
-                    ];
-                    f_short / range.high + short / (short + long)
-                };
-                integrate(range, cells, shares, |f_short| {
-                    let f_long = (1.0 - f_background - f_short).max(0.0);
-                    let at =
-                        Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
-                    point(counts, at, &short, &long)
-                })
-            })
+/// A range that has shrunk to a point weighs nothing; it does not fix its parameter.
+fn open(low: f64, high: f64, free: bool) -> Span {
+    Span::new(low, high.max(low + if free { 1e-12 } else { 0.0 }))
+}
+
+impl Nest<'_> {
+    fn set_lifetime(&mut self, decay: usize, tau_ns: f64) {
+        (self.at.tau_ns[decay], self.templates[decay]) =
+            (tau_ns, self.model.instrument.decay(tau_ns));
+    }
+
+    fn point(&self, at: Parameters) -> Point<f64> {
+        let decays = 0..self.model.prior.decays();
+        Point::new(at, &Vec::from_iter(decays.map(|k| self.templates[k].amplitude(at.tau_ns[k]))))
+    }
+
+    fn here(&self) -> Integral {
+        let rates = relative_rates(&self.at.fractions, &Vec::from_iter(&self.templates));
+        let log_value = log_likelihood(self.counts, &rates);
+        Integral {
+            log_value,
+            points: vec![Sample { point: self.point(self.at), weight: log_value }],
+        }
+    }
+
+    /// Over the lifetimes from this one on, and then the fractions.
+    fn lifetimes(&mut self, decay: usize) -> Integral {
+        let prior = self.model.prior;
+        if decay == prior.decays() {
+            return integrate(
+                prior.f_background,
+                self.cells,
+                std::convert::identity,
+                |f_background| {
+                    self.at.fractions[prior.background()] = f_background;
+                    self.fractions(0, 1.0 - f_background)
+                },
+            );
+        }
+        let (range, shorter) =
+            (prior.lifetime(decay), if decay > 0 { self.at.tau_ns[decay - 1] } else { 0.0 });
+        integrate(
+            open(range.low.max(shorter), range.high, range.is_free()),
+            self.cells,
+            f64::cbrt,
+            |tau_ns| {
+                self.set_lifetime(decay, tau_ns);
+                self.lifetimes(decay + 1)
+            },
+        )
+    }
+
+    /// Over the signal's fractions from this one on, which share what is `left`.
+    fn fractions(&mut self, component: usize, left: f64) -> Integral {
+        let prior = self.model.prior;
+        if component == prior.rest() {
+            self.at.fractions[component] = left.max(0.0);
+            return self.here();
+        }
+        // The component's share of the photons, plus the short one's of the amplitude if the rest had all others.
+        let (range, mut base) = (open(0.0, left, true), self.at);
+        base.fractions[..=prior.rest()][component..].fill(0.0);
+        let per_photon = self.point(Parameters { fractions: [1.0; _], ..base }).amplitudes;
+        let shares = |fraction: f64| {
+            let mut at = base;
+            (at.fractions[component], at.fractions[prior.rest()]) =
+                (fraction, range.high - fraction);
+            fraction / range.high
+                + Quantity::AShort.value(&prior, &Point::new(at, &per_photon[..prior.decays()]))
+        };
+        let ruler = |fraction: f64| if component == 0 { shares(fraction) } else { fraction };
+        integrate(range, self.cells, ruler, |fraction| {
+            self.at.fractions[component] = fraction;
+            self.fractions(component + 1, left - fraction)
         })
-    })
+    }
 }
 
-struct ReferenceSolver(Problem);
+/// The groups serve the test of the fit only.
+struct ReferenceSolver(Problem, Groups);
 
 impl ReferenceSolver {
     /// Also gives the number of points that sets how much a marginal is smoothed.
     fn posterior(&self, counts: &[f64]) -> (Integral, Option<f64>) {
-        let (model, prior) = (&self.0.model, &self.0.model.prior);
+        let (model, at) = (&self.0.model, self.0.model.prior.corner());
+        let cells = [2000, 2000, 120, 44, 22][model.prior.dimensions().min(4)];
+        let mut nest = Nest { model, counts, cells, at, templates: model.templates(&at) };
         let Method::Uniform(grid) = &self.0.method else {
-            let free = prior.free_lifetimes()
-                + usize::from(prior.has_short())
-                + usize::from(prior.f_background.is_free());
-            let cells = [2000, 2000, 120, 44, 22][free];
-            return (adaptive(model, counts, cells), Some((cells as f64 / 6.0).powi(4).min(1e4)));
+            return (nest.lifetimes(0), Some((cells as f64 / 6.0).powi(4).min(1e4)));
         };
-        let planes = grid.lifetimes.iter().map(|node| {
-            let [tau_short_ns, tau_long_ns, _, weight] = node.map(|log| f64::from(log).exp());
-            let (short, long) =
-                (model.instrument.component(tau_short_ns), model.instrument.component(tau_long_ns));
-            let points = grid.fractions.iter().map(|node| {
-                let [f_short, f_long, f_background, log_weight] = node.map(f64::from);
-                let at = Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
-                (point(counts, at, &short, &long), log_weight.exp())
-            });
-            (Integral::sum(points), weight)
-        });
-        (Integral::sum(planes), None)
+        let mut point = |index: usize| {
+            let (at, log_weight) = grid.point(index);
+            for decay in 0..model.prior.decays() {
+                if at.tau_ns[decay] != nest.at.tau_ns[decay] {
+                    nest.set_lifetime(decay, at.tau_ns[decay]);
+                }
+            }
+            nest.at = at;
+            (nest.here(), log_weight.exp())
+        };
+        // In pieces, each of which sheds its negligible points.
+        const PIECE: usize = 1 << 14;
+        let piece =
+            |first| (Integral::sum((first..grid.points().min(first + PIECE)).map(&mut point)), 1.0);
+        (Integral::sum((0..grid.points()).step_by(PIECE).map(piece)), None)
     }
 }
 
 impl Solver for ReferenceSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
-        let Model { instrument, prior } = &self.0.model;
-        let mut fits = Fits::zeroed(&self.0, batch.members.len());
-        for (position, member) in batch.members.iter().enumerate() {
-            let first = member * instrument.time.bins;
-            let counts = with_counts!(batch.counts, values => instrument.select(&values[first..]));
+        let (model, mut fits) = (&self.0.model, Fits::new(&self.0, batch.members.len()));
+        for member in batch.members {
+            let first = member * model.instrument.time.bins;
+            let counts =
+                with_counts!(batch.counts, values => model.instrument.select(&values[first..]));
             let (Integral { log_value, mut points }, smoothing) = self.posterior(&counts);
             for point in &mut points {
                 point.weight = (point.weight - log_value).exp();
             }
             let effective = points.iter().map(|point| point.weight.powi(2)).sum::<f64>().recip();
-            summarise(&self.0, &points, smoothing.unwrap_or(effective), &mut fits, position);
-
             let heaviest = points.iter().max_by(|a, b| a.weight.total_cmp(&b.weight));
-            let [f_short, f_long, f_background, tau_short_ns, tau_long_ns, ..] =
-                heaviest.map_or([1.0; 8], |p| p.values);
-            let fit = &mut fits.pixels[position];
-            fit.centre = Parameters { f_short, f_long, f_background, tau_short_ns, tau_long_ns };
-            fit.log_evidence =
-                log_value - prior.volume().ln() - instrument.log_likelihood(&counts, &fit.centre);
-            fit.evaluations = points.len() as u64;
+            let centre = heaviest
+                .map_or(model.prior.corner(), |sample| sample.point.parameters)
+                .map(|x| x as f32);
+            let at_centre = model.log_likelihood(&counts, &centre.map(f64::from));
+            let log_evidence = (log_value - model.prior.volume().ln() - at_centre) as f32;
+            let head = Head { centre, log_evidence, evaluations: points.len() as u32 };
+            summarise(&self.0, &points, smoothing.unwrap_or(effective), head, &mut fits);
         }
         Ok(fits)
     }
 
-    fn tile_pixels(&self) -> usize {
-        1
+    fn groups(&self) -> &Groups {
+        &self.1
+    }
+
+    fn tiling(&self) -> Tiling {
+        Tiling::Apart(1)
     }
 }

@@ -181,7 +181,7 @@ impl Task<'_> {
     pub(super) fn refine(&self, start: &Alignment, moving: bool) -> Alignment {
         let (counts, pulse) = (self.counts(), start.shape.pulse(&self.time).1);
         let widths = Span::new(0.1 * self.time.bin_width_ns, self.time.period_ns / 4.0);
-        let ranges = [self.prior.short(), self.prior.tau_long_ns];
+        let ranges = [self.prior.short(), self.prior.long()];
         // Shift, two log-lifetimes and log-width: whether each is free, and its first step.
         let axes = [
             (moving && self.shift_ns.is_none(), 0.3 * pulse.max(self.time.bin_width_ns)),
@@ -226,7 +226,7 @@ impl Task<'_> {
             .count();
         let tau_ns = bins.max(1) as f64 * self.time.bin_width_ns;
         let longer = if self.prior.has_short() { 2.0 } else { 1.0 };
-        [self.prior.short().clamp(0.4 * tau_ns), self.prior.tau_long_ns.clamp(longer * tau_ns)]
+        [self.prior.short().clamp(0.4 * tau_ns), self.prior.long().clamp(longer * tau_ns)]
     }
 
     /// The best fit. A shift to be fitted starts from the best of many, around the one that aligns

@@ -5,7 +5,7 @@ use crate::counts::Counts;
 use crate::error::Result;
 use crate::model::{Instrument, Model, Prior, Quantity, Span};
 use crate::notes::{Notes, rounded};
-use crate::posterior::{Backend, Batch, PixelFit, Problem};
+use crate::posterior::{Backend, PixelFit, Problem};
 
 /// The log Bayes factor that two lifetimes need over one.
 const SUPPORT: f64 = 3.0;
@@ -19,12 +19,7 @@ pub(super) fn posterior(
 ) -> Result<PixelFit> {
     let model = Model { instrument: instrument.clone(), prior };
     let problem = Problem { interval, histograms: 64, ..Problem::image(model) };
-    let batch = Batch {
-        counts: &Counts::F64(pooled.to_vec()),
-        photons: &[instrument.photons(pooled)],
-        members: &[0],
-    };
-    Ok(Cpu::new().prepare(&problem)?.fit(batch)?.pixels[0])
+    Ok(Cpu::new().prepare(&problem)?.fit_each(&Counts::F64(pooled.to_vec()))?[0])
 }
 
 /// Fixes the lifetimes marked in `unknown` (short, long), which `prior` leaves free and `fit` is the pooled posterior of.
@@ -37,17 +32,20 @@ pub(super) fn fix(
     notes: &mut Notes,
 ) -> Result<Prior> {
     let counts = instrument.select(pooled);
-    let evidence =
-        |fit: &PixelFit| fit.log_evidence + instrument.log_likelihood(&counts, &fit.centre);
-    let mut ranges = [prior.short(), prior.tau_long_ns];
+    let evidence = |fit: &PixelFit, prior| {
+        fit.log_evidence
+            + Model { instrument: instrument.clone(), prior }.log_likelihood(&counts, &fit.centre)
+    };
+    let mut ranges = [prior.short(), prior.long()];
     // The single lifetime is the one that was given, if just one was.
     let alone = match unknown {
         [true, true] => Span::new(ranges[0].low, ranges[1].high),
         [_, long_unknown] => ranges[usize::from(!long_unknown)],
     };
     let background = if alone.is_free() { prior.f_background } else { Span::UNIT };
-    let one = posterior(instrument, Prior::one(alone, background), pooled, interval)?;
-    let supported = evidence(fit) - evidence(&one) > SUPPORT;
+    let single = Prior::one(alone, background);
+    let one = posterior(instrument, single, pooled, interval)?;
+    let supported = evidence(fit, prior) - evidence(&one, single) > SUPPORT;
 
     if supported && !fit.is_resolved() {
         notes.warn("The posterior of the pooled decay is unresolved, so its lifetimes may be off; give --tau-short and --tau-long.");

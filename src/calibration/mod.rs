@@ -256,8 +256,9 @@ impl Setup {
             .then(|| lifetimes::posterior(&instrument, self.prior, pooled, interval))
             .transpose()?;
         let chi_squared_per_bin = fit.as_ref().map(|fit| {
+            let model = Model { instrument: instrument.clone(), prior: self.prior };
             let (mut expected, photons) =
-                (instrument.probabilities(&fit.centre), instrument.photons(pooled));
+                (model.probabilities(&fit.centre), instrument.photons(pooled));
             expected.iter_mut().for_each(|share| *share *= photons);
             diagnosis::chi_squared_per_bin(&instrument.select(pooled), &expected)
         });
@@ -281,8 +282,7 @@ impl Setup {
             None => notes.warn("There are no photons in the window, so no pixel is fitted."),
             Some(_) if !self.unknown.contains(&true) => {}
             Some(_) if survey.pixels == 1 => {
-                let [low, high] =
-                    [prior.short().low, prior.tau_long_ns.high].map(|ns| rounded(ns, 3));
+                let [low, high] = [prior.short().low, prior.long().high].map(|ns| rounded(ns, 3));
                 notes.choose(format!(
                     "Lifetimes that are not given are free, between {low} and {high} ns."
                 ));
@@ -311,7 +311,7 @@ impl Setup {
             resolved.tau_short = Some(prior.short().into());
         }
         if self.unknown[1] {
-            resolved.tau_long = Some(prior.tau_long_ns.into());
+            resolved.tau_long = Some(prior.long().into());
         }
         resolved.f_background =
             Some(Extent(Number(prior.f_background.low), Number(prior.f_background.high)));

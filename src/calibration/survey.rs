@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 use crate::io::census::Census;
 use crate::io::digest::Digest;
 use crate::io::selection::is_inside;
-use crate::io::tiles::{for_each_tile, lock};
+use crate::io::tiles::for_each_tile;
+use crate::parallel::lock;
 
 /// Regions times bins.
 const MAX_REGION_VALUES: usize = 1 << 27;
@@ -24,6 +25,8 @@ pub(crate) struct Survey {
     pub pooled: Vec<f64>,
     /// How many histograms the input has.
     pub pixels: usize,
+    /// The size of the widest type in which its counts came.
+    pub count_bytes: usize,
     pub labels: Vec<i64>,
     /// For each label, the sum of its histograms inside the mask, and their number.
     pub regions: Vec<f64>,
@@ -75,6 +78,7 @@ impl Survey {
         let mut survey = Self {
             pooled: vec![0.0; bins],
             pixels: layout.pixels(),
+            count_bytes: 0,
             regions: vec![0.0; labels.len() * bins],
             region_pixels: vec![0; labels.len()],
             labels,
@@ -90,6 +94,7 @@ impl Survey {
         let label = |pixel| is_inside(mask, pixel).then(|| labels.map_or(0, |map| map.at(pixel)));
         // For each run of pixels that have one label: the label, the length and the sum.
         let pool_runs = |counts: &mut Counts, first: usize| {
+            let count_bytes = counts.bytes().len() / counts.len();
             let labels: Vec<_> = (first..first + counts.len() / bins).map(label).collect();
             let (mut runs, mut end, mut census) = (Vec::new(), 0, Census::default());
             for run in labels.chunk_by(|a, b| a == b) {
@@ -108,10 +113,11 @@ impl Survey {
             if let Some((digest, plain)) = &hashing {
                 lock(digest).offer(plain.offset_of(first * bins), counts, &go_on)?;
             }
-            Ok((runs, census))
+            Ok((runs, census, count_bytes))
         };
-        let take = |(runs, census): (Vec<(i64, usize, Vec<f64>)>, _), _| {
+        let take = |(runs, census, count_bytes): (Vec<(i64, usize, Vec<f64>)>, _, _), _| {
             survey.census.add(census);
+            survey.count_bytes = survey.count_bytes.max(count_bytes);
             for (label, pixels, sums) in runs {
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)

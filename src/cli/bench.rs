@@ -42,12 +42,13 @@ fn print(measurements: &[Measurement]) -> Result<()> {
             continue;
         };
         say(format_args!(
-            "\ngpu, {} lifetimes, {} photons, {pixels} pixels: {:.0} bytes up and {:.0} down a pixel, in {} round trips.\n",
+            "\ngpu, {} lifetimes, {} photons, {pixels} pixels: {:.0} bytes up and {:.0} down a pixel, in {} round trips; the host works {:.2} µs a pixel.\n",
             measurement.lifetimes,
             measurement.photons,
             counters.bytes_uploaded as f64 / pixels,
             counters.bytes_read_back as f64 / pixels,
             counters.round_trips,
+            1e6 * measurement.host_seconds.unwrap_or(f64::NAN) / pixels,
         ))?;
         say("| Kernel | Dispatches | Most invocations | µs a pixel |\n|---|--:|--:|--:|")?;
         for kernel in &counters.kernels {
@@ -67,7 +68,7 @@ pub(super) fn run(args: &Args) -> Done {
     let (bar, threads, cpu) = (Bar::new(), args.hardware.thread_count(), Cpu::new());
     let progress = |done, total| bar.update(done, total);
     let (workloads, gpu) = (Workload::all()?, open_any_gpu(&args.hardware)?);
-    let [peak, kernel] = cpu.rates(&workloads[workloads.len() - 1].problem);
+    let [peak, kernel] = cpu.rates();
     let mut measurements = Vec::new();
     for workload in &workloads {
         measurements.push(workload.measure(&cpu, threads, args.seconds, &progress)?);
@@ -75,9 +76,10 @@ pub(super) fn run(args: &Args) -> Done {
     if let Some((gpu, adapter)) = &gpu {
         let timed = Gpu::open_with(adapter, true)?;
         for workload in &workloads {
-            let mut measurement = workload.measure(gpu, threads.max(2), args.seconds, &progress)?;
+            let mut measurement = workload.measure(gpu, threads, args.seconds, &progress)?;
             if workload.photons == 1000 {
-                measurement.gpu = Some(workload.count(&timed, measurement.pixels, &progress)?);
+                (measurement.gpu, measurement.host_seconds) =
+                    Some(workload.count(&timed, measurement.pixels, &progress)?).unzip();
             }
             measurements.push(measurement);
         }
@@ -94,9 +96,11 @@ pub(super) fn run(args: &Args) -> Done {
         }))?;
         return Ok(true);
     }
-    say(format_args!("flimgrid {version}: histograms of 256 bins, in memory.\n"))?;
     say(format_args!(
-        "- cpu: {}, {threads} threads. One does {peak:.0} GFLOP/s of bare multiply-adds, and {kernel:.0} in the likelihood.",
+        "flimgrid {version}: histograms of 256 bins, in memory, with their cells built.\n"
+    ))?;
+    say(format_args!(
+        "- cpu: {}, {threads} threads. One does {peak:.0} GFLOP/s of bare multiply-adds, and {kernel:.0} in the sum over points.",
         cpu.device()
     ))?;
     if let Some((gpu, _)) = &gpu {

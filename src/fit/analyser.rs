@@ -6,12 +6,11 @@ use super::engine::Engine;
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
 use crate::io::selection::{PixelMap, is_inside};
-use crate::model::{Model, Parameters, Prior, Quantity};
-use crate::posterior::quality::{POOR_FIT, Quality};
-use crate::posterior::{Batch, Detail, Fits, Flag, Method, PixelFit, Problem, Solver};
-
-/// Counts held at a time by one thread.
-const TILE_VALUES: usize = 1 << 22;
+use crate::model::{Model, Prior, Quantity};
+use crate::posterior::quality::{POOR_FIT, p_values};
+use crate::posterior::{
+    Batch, Detail, Fits, Flag, Head, Method, Problem, Solver, Summary, is_resolved,
+};
 
 /// The answers for one tile.
 #[derive(Default)]
@@ -37,16 +36,17 @@ struct Evidence {
 
 pub(crate) struct Analyser {
     pub problem: Problem,
-    solver: Arc<dyn Solver>,
-    quality: Quality,
+    pub solver: Arc<dyn Solver>,
     evidence: Option<Evidence>,
 }
 
 /// The flags of a histogram that was fitted.
-pub(crate) fn flags(fit: &PixelFit, p_value: f32) -> u8 {
+pub(crate) fn flags(quantities: &[Quantity], summaries: &[Summary], p_value: f32) -> u8 {
+    let is_cut =
+        |(quantity, summary): (&Quantity, &Summary)| summary.cut != 0 && quantity.is_lifetime();
     let flags = [
-        (Flag::Unresolved, !fit.is_resolved()),
-        (Flag::AtRangeEdge, fit.of(Quantity::TauShort).cut | fit.of(Quantity::TauLong).cut != 0),
+        (Flag::Unresolved, !is_resolved(summaries)),
+        (Flag::AtRangeEdge, quantities.iter().zip(summaries).any(is_cut)),
         (Flag::PoorFit, p_value < POOR_FIT),
     ];
     flags.iter().map(|&(flag, set)| flag as u8 * u8::from(set)).sum()
@@ -64,7 +64,7 @@ impl Analyser {
             })
         };
         let evidence = evidence.then(|| -> Result<_> {
-            let one = Prior::one(prior.tau_long_ns, prior.f_background);
+            let one = Prior::one(prior.long(), prior.f_background);
             Ok(Evidence {
                 two: matches!(problem.method, Method::Mcmc { .. })
                     .then(|| adaptive(*prior))
@@ -72,21 +72,11 @@ impl Analyser {
                 one: (!one.quantities().is_empty()).then(|| adaptive(one)).transpose()?,
             })
         });
-        Ok(Self {
-            solver: engine.solver(&problem)?,
-            quality: Quality::new(&problem.model),
-            evidence: evidence.transpose()?,
-
-            problem,
-        })
+        Ok(Self { solver: engine.solver(&problem)?, evidence: evidence.transpose()?, problem })
     }
 
     pub(crate) fn has_evidence(&self) -> bool {
         self.evidence.is_some()
-    }
-
-    pub(crate) fn tile_pixels(&self) -> usize {
-        self.solver.tile_pixels().min(TILE_VALUES / self.problem.model.instrument.time.bins).max(1)
     }
 
     fn log_bayes_factors(
@@ -95,39 +85,42 @@ impl Analyser {
         batch: Batch<'_>,
         fits: &Fits,
     ) -> Result<Vec<f32>> {
-        let Model { instrument, prior } = &self.problem.model;
-        let refitted = evidence.two.as_ref().map(|solver| solver.fit(batch)).transpose()?;
-        let ones = evidence.one.as_ref().map(|solver| solver.fit(batch)).transpose()?;
-        let (tau_ns, f_background) = (prior.tau_long_ns.low, prior.f_background.low);
-        let fixed = PixelFit {
-            centre: Parameters {
-                f_short: 0.0,
-                f_long: 1.0 - f_background,
-                f_background,
-                tau_short_ns: tau_ns,
-                tau_long_ns: tau_ns,
-            },
-            ..PixelFit::default()
+        let two = &self.problem.model;
+        let one =
+            Model { prior: Prior::one(two.prior.long(), two.prior.f_background), ..two.clone() };
+        let refit = |solver: &Arc<dyn Solver>| {
+            let grouped = &solver.groups().count(batch.counts, batch.threads);
+            solver.fit(Batch { grouped, advance: &|_| (batch.advance)(0), ..batch })
         };
+        let (refitted, ones) = (
+            evidence.two.as_ref().map(refit).transpose()?,
+            evidence.one.as_ref().map(refit).transpose()?,
+        );
+        let fixed = Head { centre: one.prior.corner().map(|x| x as f32), ..Head::default() };
         let factor = |(position, &member): (usize, &usize)| {
-            let counts = with_counts!(batch.counts, values => instrument.select(&values[member * instrument.time.bins..]));
-            let absolute =
-                |fit: &PixelFit| fit.log_evidence + instrument.log_likelihood(&counts, &fit.centre);
-            let one = ones.as_ref().map_or(&fixed, |ones| &ones.pixels[position]);
-            (absolute(&refitted.as_ref().unwrap_or(fits).pixels[position]) - absolute(one)) as f32
+            let counts = with_counts!(batch.counts, values => two.instrument.select(&values[member * two.instrument.time.bins..]));
+            let absolute = |model: &Model, head: &Head| {
+                f64::from(head.log_evidence)
+                    + model.log_likelihood(&counts, &head.centre.map(f64::from))
+            };
+            let alone = absolute(&one, ones.as_ref().map_or(&fixed, |ones| ones.head(position)));
+            (absolute(two, refitted.as_ref().unwrap_or(fits).head(position)) - alone) as f32
         };
-        Ok(batch.members.iter().enumerate().map(factor).collect())
+        Ok(crate::parallel::map(batch.threads, batch.members.iter().enumerate(), factor))
     }
 
     /// `first` is the tile's first pixel. Those outside the mask or with too few photons are not fitted.
+    /// `threads` and `advance` are as in a [`Batch`].
     pub(crate) fn analyse(
         &self,
         counts: &Counts,
         first: usize,
         mask: Option<&PixelMap>,
         min_photons: f64,
+        threads: usize,
+        advance: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tile> {
-        let grouped = self.quality.group(counts);
+        let grouped = self.solver.groups().count(counts, threads);
         let photons = &grouped.photons;
         let wanted = |&pixel: &usize| {
             photons[pixel] > 0.0 && photons[pixel] >= min_photons && is_inside(mask, first + pixel)
@@ -136,16 +129,17 @@ impl Analyser {
         let mut tile =
             Tile { flags: vec![Flag::NotFitted as u8; photons.len()], ..Tile::default() };
         if !members.is_empty() {
-            let batch = Batch { counts, photons, members: &members };
+            let batch = Batch { counts, grouped: &grouped, members: &members, threads, advance };
             tile.fits = self.solver.fit(batch)?;
             if let Some(evidence) = &self.evidence {
                 tile.log_bayes_factors = self.log_bayes_factors(evidence, batch, &tile.fits)?;
             }
         }
-        tile.p_values = self.quality.p_values(&grouped, &members, &tile.fits.pixels);
-        for ((&member, fit), &p_value) in members.iter().zip(&tile.fits.pixels).zip(&tile.p_values)
-        {
-            tile.flags[member] = flags(fit, p_value);
+        let fits = &tile.fits;
+        tile.p_values =
+            p_values(self.solver.groups(), &grouped, &members, |at| fits.head(at).centre, threads);
+        for (at, (&member, &p_value)) in members.iter().zip(&tile.p_values).enumerate() {
+            tile.flags[member] = flags(&fits.quantities, fits.summaries(at), p_value);
         }
         Ok(Tile { photons: grouped.photons, members, ..tile })
     }

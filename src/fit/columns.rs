@@ -4,7 +4,9 @@ use super::analyser::Tile;
 use crate::io::result::Values;
 use crate::io::result::write::Field;
 use crate::model::Quantity;
-use crate::posterior::{BINS, Detail, Flag, Method, PixelFit, Problem, Summary};
+use crate::parallel;
+use crate::posterior::marginals::Frame;
+use crate::posterior::{BINS, Detail, Flag, Method, Problem, Summary};
 
 /// The scales along a marginal's bins, its edges, and the second axis of a joint marginal.
 pub(crate) const MARGINAL_SCALES: [(&str, usize); 3] =
@@ -15,12 +17,12 @@ enum Content {
     Flags,
     PValue,
     LogBayesFactor,
-    Summary(Quantity, usize),
-    Convergence(Quantity, usize),
-    Edges(Quantity),
-    /// Which of how many in a pixel.
-    Marginal(usize, usize),
-    Joint(usize, usize),
+    /// A quantity's place among those that vary, and which of its numbers.
+    Summary(usize, usize),
+    Convergence(usize, usize),
+    Edges(usize),
+    /// The place and the length of a marginal among a pixel's details.
+    Detail(usize, usize),
 }
 
 pub(crate) struct Columns {
@@ -75,21 +77,20 @@ impl Columns {
                 )
             };
             let summaries = summary_fields(quantity, problem.interval).into_iter();
-            columns.extend(summaries.zip((0..).map(|summary| Content::Summary(quantity, summary))));
+            columns.extend(summaries.zip((0..).map(|summary| Content::Summary(index, summary))));
             if let Method::Mcmc { .. } = problem.method {
-                columns
-                    .push((field("r_hat", "split R-hat", "1"), Content::Convergence(quantity, 0)));
+                columns.push((field("r_hat", "split R-hat", "1"), Content::Convergence(index, 0)));
                 columns.push((
                     field("ess", "effective sample size", "1"),
-                    Content::Convergence(quantity, 1),
+                    Content::Convergence(index, 1),
                 ));
             }
             if problem.detail >= Detail::Marginals {
                 let marginal = field("marginal", "probability in each bin", "1").along(&["bin"]);
-                columns.push((marginal, Content::Marginal(index, quantities.len())));
+                columns.push((marginal, Content::Detail(index * BINS, BINS)));
                 let edges =
                     field("marginal_edges", "edges of the bins", quantity.unit()).along(&["edge"]);
-                columns.push((edges, Content::Edges(quantity)));
+                columns.push((edges, Content::Edges(index)));
             }
         }
         let pairs = problem.pairs();
@@ -99,54 +100,58 @@ impl Columns {
                 format!("probability in each bin of {first} (rows) and {second} (columns)");
             let field = Field::new(format!("joint/{first}/{second}"), meaning, "1")
                 .along(&["bin", "bin_2"]);
-            columns.push((field, Content::Joint(index, pairs.len())));
+            columns.push((
+                field,
+                Content::Detail((quantities.len() + index * BINS) * BINS, BINS * BINS),
+            ));
         }
         let (fields, contents) = columns.into_iter().unzip();
         Self { fields, contents }
     }
 
-    pub(crate) fn fill(&self, tile: &Tile) -> Vec<Values> {
-        // NaN for the pixels that were not fitted, and `value(position, i)` for the others.
-        #[inline(always)]
-        fn spread(tile: &Tile, width: usize, value: impl Fn(usize, usize) -> f32) -> Values {
+    pub(crate) fn fill(&self, problem: &Problem, tile: &Tile, threads: usize) -> Vec<Values> {
+        // NaN for the pixels that were not fitted, and for each other what `fill` makes of its position.
+        fn spread(tile: &Tile, width: usize, fill: impl Fn(usize, &mut [f32])) -> Values {
             let mut values = vec![f32::NAN; tile.photons.len() * width];
             for (position, member) in tile.members.iter().enumerate() {
-                for (i, out) in values[member * width..][..width].iter_mut().enumerate() {
-                    *out = value(position, i);
-                }
+                fill(position, &mut values[member * width..][..width]);
             }
             Values::F32(values)
         }
-        fn of_fits(tile: &Tile, value: impl Fn(&PixelFit) -> f32) -> Values {
-            if tile.members.len() == tile.photons.len() {
-                return Values::F32(tile.fits.pixels.iter().map(value).collect());
-            }
-            spread(tile, 1, |at, _| value(&tile.fits.pixels[at]))
-        }
-        let fits = &tile.fits;
+        let (fits, mut summaries) = (&tile.fits, summary_maps(problem, tile, threads));
         let column = |content: &Content| match *content {
             Content::Photons => Values::F64(tile.photons.clone()),
             Content::Flags => Values::U8(tile.flags.clone()),
-            Content::PValue => spread(tile, 1, |at, _| tile.p_values[at]),
-            Content::LogBayesFactor => spread(tile, 1, |at, _| tile.log_bayes_factors[at]),
-            Content::Summary(quantity, which) => {
-                let slot = quantity.slot();
-                of_fits(tile, |fit| fit.summaries[slot].values()[which])
+            Content::PValue => spread(tile, 1, |at, out| out[0] = tile.p_values[at]),
+            Content::LogBayesFactor => {
+                spread(tile, 1, |at, out| out[0] = tile.log_bayes_factors[at])
             }
-            Content::Convergence(quantity, which) => {
-                of_fits(tile, |fit| fit.convergence[quantity.slot()][which])
-            }
-            Content::Edges(quantity) => spread(tile, BINS + 1, |at, edge| {
-                let summary = fits.pixels[at].of(quantity);
-                summary.left + edge as f32 * summary.bin_width
+            Content::Summary(q, which) => Values::F32(std::mem::take(&mut summaries[q][which])),
+            Content::Convergence(q, which) => spread(tile, 1, |at, out| {
+                out[0] = fits.convergence[at * fits.quantities.len() + q][which]
             }),
-            Content::Marginal(index, count) => {
-                spread(tile, BINS, |at, i| fits.marginals[(at * count + index) * BINS + i])
-            }
-            Content::Joint(index, count) => spread(tile, BINS * BINS, |at, i| {
-                fits.joints[(at * count + index) * BINS * BINS + i]
+            Content::Edges(q) => spread(tile, BINS + 1, |at, out| {
+                let frame = Frame::new(problem, fits.quantities[q], &fits.summaries(at)[q]);
+                (0u8..)
+                    .zip(out)
+                    .for_each(|(edge, out)| *out = frame.left + f32::from(edge) * frame.bin_width);
+            }),
+            Content::Detail(first, length) => spread(tile, length, |at, out| {
+                out.copy_from_slice(&fits.details(at)[first..][..length])
             }),
         };
         self.contents.iter().map(column).collect()
     }
+}
+
+/// By quantity: the maps of its five summaries, which a thread fills together because they lie side by side.
+fn summary_maps(problem: &Problem, tile: &Tile, threads: usize) -> Vec<[Vec<f32>; 5]> {
+    parallel::map(threads, 0..problem.model.prior.quantities().len(), |q| {
+        let mut maps = Summary::NAMES.map(|_| vec![f32::NAN; tile.photons.len()]);
+        for (position, &member) in tile.members.iter().enumerate() {
+            let values = tile.fits.summaries(position)[q].values();
+            maps.iter_mut().zip(values).for_each(|(map, &value)| map[member] = value);
+        }
+        maps
+    })
 }

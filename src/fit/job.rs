@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use serde_json::{Value, json};
@@ -61,6 +62,8 @@ struct Pass<'a> {
     source: &'a mut dyn Source,
     mask: Option<&'a PixelMap>,
     min_photons: f64,
+    /// As the source gives one.
+    histogram_bytes: usize,
 }
 
 impl Pass<'_> {
@@ -75,22 +78,32 @@ impl Pass<'_> {
     ) -> Result<Tally> {
         let columns = Columns::new(&analyser.problem, analyser.has_evidence());
         let mut tally = Tally::default();
+        let [tile_pixels, tiles, threads] =
+            analyser.solver.tiling().plan(self.histogram_bytes, threads);
+        let done = AtomicUsize::new(0);
+        let advance = |more: usize| progress(done.fetch_add(more, Ordering::Relaxed) + more);
         let work = |counts: &mut Counts, first| {
-            let tile = analyser.analyse(counts, first, self.mask, self.min_photons)?;
-            Ok((columns.fill(&tile), Tally::of(&tile)))
+            // The solver may tell of some pixels early; the others are told of with their tile.
+            let told = AtomicUsize::new(0);
+            let tile =
+                analyser.analyse(counts, first, self.mask, self.min_photons, threads, &|more| {
+                    told.fetch_add(more, Ordering::Relaxed);
+                    advance(more)
+                })?;
+            advance(tile.flags.len() - told.into_inner())?;
+            Ok((columns.fill(&analyser.problem, &tile, threads), Tally::of(&tile)))
         };
         let make_taker = || {
             preface(writer)?;
-            let like = columns.fill(&Tile::default());
+            let like = columns.fill(&analyser.problem, &Tile::default(), 1);
             let mut maps = writer.maps(self.group, &self.scales, &columns.fields, &like)?;
             let (tally, writer) = (&mut tally, writer);
             Ok(move |(values, part): (_, Tally), first| {
                 tally.add(&part);
-                writer.put(&mut maps, first, part.pixels, values)?;
-                progress(tally.pixels)
+                writer.put(&mut maps, first, part.pixels, values)
             })
         };
-        for_each_tile(self.source, analyser.tile_pixels(), threads, work, make_taker)?;
+        for_each_tile(self.source, tile_pixels, tiles, work, make_taker)?;
         Ok(tally)
     }
 }
@@ -200,8 +213,14 @@ impl Job {
         let mut source = InMemory::new(Counts::F64(std::mem::take(&mut survey.regions)), layout)?;
         let problem = Problem { histograms: count, ..self.problem.clone() };
         let analyser = Analyser::new(engine, problem, self.calibration.resolved.evidence)?;
-        let pass =
-            Pass { group: "regions/", scales, source: &mut source, mask: None, min_photons: 0.0 };
+        let pass = Pass {
+            group: "regions/",
+            scales,
+            source: &mut source,
+            mask: None,
+            min_photons: 0.0,
+            histogram_bytes: size_of::<f64>() * self.input.time.bins,
+        };
         let tally = pass.run(&analyser, engine.threads, writer, |_| Ok(()), progress)?;
         if tally.flagged[1] > 0 {
             self.input
@@ -226,6 +245,7 @@ impl Job {
         writer.pixel_size(self.input.recording.pixel_size)?;
         let scales: Vec<String> = layout.axes.chars().map(String::from).collect();
         let (calibration, decay) = (self.calibration.clone(), self.survey.pooled.clone());
+        engine.explain(&self.problem);
         let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
         let preface = |writer: &mut ResultWriter| {
             for (axis, &length) in scales.iter().zip(&layout.shape) {
@@ -239,9 +259,15 @@ impl Job {
             pooled::write(writer, &calibration, &decay, analyser.problem.interval)
         };
         let (mask, min_photons) = (self.input.mask.clone(), flags.min_photons.unwrap_or(0.0));
+        // Binned counts may need a wider type, and a survey that was made elsewhere does not know it.
+        let count_bytes = match (self.survey.count_bytes, flags.bin) {
+            (bytes @ 1.., None | Some(0)) => bytes,
+            _ => size_of::<f64>(),
+        };
+        let histogram_bytes = count_bytes * layout.bins;
         let tally = self.with_pixels(|source| {
             let (scales, mask) = (scales.clone(), mask.as_ref());
-            let pass = Pass { group: "", scales, source, mask, min_photons };
+            let pass = Pass { group: "", scales, source, mask, min_photons, histogram_bytes };
             pass.run(&analyser, engine.threads, &mut writer, preface, &|done| {
                 progress(done, pixels + regions)
             })
@@ -252,7 +278,7 @@ impl Job {
             })?;
         }
 
-        let (backend, notes) = (engine.describe(), &self.input.notes);
+        let (backend, notes) = (engine.describe(&self.problem), &self.input.notes);
         let instrument = &self.problem.model.instrument;
         let found = json!({
             "bin_width_ns": instrument.time.bin_width_ns,

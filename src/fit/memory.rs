@@ -1,7 +1,7 @@
 //! Fitting histograms that are already in memory, for the tools and the tests.
 
 use crate::Progress;
-use crate::counts::{Counts, with_counts};
+use crate::counts::Counts;
 use crate::error::Result;
 use crate::io::source::{Layout, Source};
 use crate::io::tiles::for_each_tile;
@@ -27,22 +27,25 @@ pub(crate) fn fit_all(
     threads: usize,
     progress: Progress<'_>,
 ) -> Result<Vec<PixelFit>> {
-    let instrument = &problem.model.instrument;
-    let (bins, pixels) = (instrument.time.bins, counts.len() / instrument.time.bins);
+    let bins = problem.model.instrument.time.bins;
+    let pixels = counts.len() / bins;
+    let [tile_pixels, tiles, threads] =
+        solver.tiling().plan(counts.bytes().len() / pixels, threads);
     let mut source = Borrowed(
         counts,
         Layout { axes: "X".into(), shape: vec![pixels], bins, ..Layout::default() },
     );
     let (mut fits, mut done) = (vec![PixelFit::default(); pixels], 0);
     let work = |counts: &mut Counts, _| {
-        let photons: Vec<f64> = with_counts!(&*counts, values => values.chunks(bins).map(|histogram| instrument.photons(histogram)).collect());
-        solver.fit(Batch { counts, photons: &photons, members: &Vec::from_iter(0..photons.len()) })
+        let grouped = &solver.groups().count(counts, threads);
+        let members = &Vec::from_iter(0..grouped.photons.len());
+        solver.fit(Batch { counts, grouped, members, threads, advance: &|_| progress(0, pixels) })
     };
     let take = |tile: Fits, first: usize| {
-        fits[first..][..tile.pixels.len()].copy_from_slice(&tile.pixels);
-        done += tile.pixels.len();
+        fits[first..].iter_mut().zip(tile.pixels()).for_each(|(to, fit)| *to = fit);
+        done += tile.rows.len();
         progress(done, pixels)
     };
-    for_each_tile(&mut source, solver.tile_pixels(), threads, work, || Ok(take))?;
+    for_each_tile(&mut source, tile_pixels, tiles, work, || Ok(take))?;
     Ok(fits)
 }

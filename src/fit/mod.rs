@@ -8,5 +8,3 @@ pub(crate) mod job;
 pub(crate) mod memory;
 pub(crate) mod outcome;
 mod pooled;
-#[cfg(test)]
-mod tests;

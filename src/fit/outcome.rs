@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use super::analyser::Tile;
-use crate::model::{Prior, Quantity, SLOTS, Span};
+use crate::model::{Prior, Quantity, Span};
 use crate::notes::rounded;
 use crate::posterior::{Flag, PixelFit};
 
@@ -14,8 +14,8 @@ pub(crate) struct Tally {
     pub pixels: usize,
     /// In the order of [`Flag::ALL`].
     pub flagged: [usize; 4],
-    /// By slot, the pixels that the low and the high end of the range cut off.
-    cut: [[usize; 2]; SLOTS],
+    /// For each quantity, the pixels that the low and the high end of the range cut off.
+    cut: [[usize; 2]; Quantity::ALL.len()],
     pub evaluations: u64,
     /// The fit of an input that is one histogram.
     single: Option<PixelFit>,
@@ -27,16 +27,19 @@ impl Tally {
         let mut tally = Self {
             pixels: tile.flags.len(),
             flagged: Flag::ALL.map(count),
-            single: tile.fits.pixels.first().copied().filter(|_| tile.flags.len() == 1),
+            single: tile.fits.pixels().next().filter(|_| tile.flags.len() == 1),
             ..Self::default()
         };
-        for (fit, &member) in tile.fits.pixels.iter().zip(&tile.members) {
-            tally.evaluations += fit.evaluations;
+        for (position, &member) in tile.members.iter().enumerate() {
             if Flag::AtRangeEdge.is_in(tile.flags[member]) {
-                for (cut, summary) in tally.cut.iter_mut().zip(&fit.summaries) {
+                for (&quantity, summary) in
+                    tile.fits.quantities.iter().zip(tile.fits.summaries(position))
+                {
+                    let cut = &mut tally.cut[quantity as usize];
                     *cut = [0, 1].map(|end| cut[end] + (summary.cut >> end & 1) as usize);
                 }
             }
+            tally.evaluations += u64::from(tile.fits.head(position).evaluations);
         }
         tally
     }
@@ -92,9 +95,10 @@ impl Outcome {
         for quantity in
             self.prior.quantities().into_iter().filter(|quantity| quantity.is_lifetime())
         {
-            let Span { low, high } = self.prior.support(quantity);
-            let ends =
-                [("below", low), ("above", high)].into_iter().zip(self.tally.cut[quantity.slot()]);
+            let Span { low, high } = quantity.support(&self.prior);
+            let ends = [("below", low), ("above", high)]
+                .into_iter()
+                .zip(self.tally.cut[quantity as usize]);
             for ((side, end), count) in ends.filter(|(_, count)| *count > 0) {
                 let flag = quantity.name().replace('_', "-");
                 write!(
@@ -125,11 +129,7 @@ impl fmt::Display for Outcome {
                 let [mean, sd, lower, upper] =
                     [summary.mean, summary.sd, summary.lower, summary.upper]
                         .map(|x| format!("{x:.decimals$}"));
-                let unit = if quantity.is_lifetime() || quantity == Quantity::TauMean {
-                    " ns"
-                } else {
-                    ""
-                };
+                let unit = if quantity.unit() == "ns" { " ns" } else { "" };
                 let percent = (100.0 * self.interval) as f32;
                 write!(
                     f,

@@ -3,13 +3,12 @@
 use super::analyser::flags;
 use super::columns::{quality_fields, summary_fields};
 use crate::calibration::Calibration;
-use crate::counts::Counts;
 use crate::error::Result;
 use crate::io::result::Values;
 use crate::io::result::write::{Field, ResultWriter};
 use crate::model::{Model, irf};
 use crate::posterior::Flag;
-use crate::posterior::quality::Quality;
+use crate::posterior::quality;
 
 pub(crate) fn write(
     writer: &mut ResultWriter,
@@ -29,18 +28,18 @@ pub(crate) fn write(
     }
     let (mut columns, mut bits, mut p_value) = (Vec::new(), Flag::NotFitted as u8, f32::NAN);
     if let Some(fit) = &calibration.pooled {
-        for (&bin, probability) in instrument.used.iter().zip(instrument.probabilities(&fit.centre))
-        {
+        let model = Model { instrument: instrument.clone(), prior: calibration.pooled_prior };
+        for (&bin, probability) in instrument.used.iter().zip(model.probabilities(&fit.centre)) {
             fitted[bin] = photons * probability;
         }
-        let quality = Quality::new(&Model {
-            instrument: instrument.clone(),
-            prior: calibration.pooled_prior,
-        });
-        let grouped = quality.group(&Counts::F64(pooled.to_vec()));
-        p_value = quality.p_values(&grouped, &[0], &[*fit])[0];
-        bits = flags(fit, p_value);
-        for quantity in calibration.pooled_prior.quantities() {
+        let quantities = model.prior.quantities();
+        p_value = quality::p_value(&model, pooled, &fit.centre);
+        bits = flags(
+            &quantities,
+            &Vec::from_iter(quantities.iter().map(|&quantity| *fit.of(quantity))),
+            p_value,
+        );
+        for quantity in quantities {
             let values = fit.of(quantity).values().map(|value| Values::F32(vec![value]));
             columns.extend(summary_fields(quantity, interval).into_iter().zip(values));
         }

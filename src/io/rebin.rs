@@ -8,8 +8,8 @@ use crate::error::{Error, Result};
 
 use super::census::Census;
 use super::source::{Curve, Layout, Source};
-use super::tiles::lock;
 use super::values::{concat, narrow, total};
+use crate::parallel::lock;
 
 pub(crate) struct Rebinned {
     inner: Box<dyn Source>,

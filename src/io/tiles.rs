@@ -1,18 +1,15 @@
 //! Threads that each read a tile, analyse it and hand it over, so that the three overlap.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::io::source::Source;
+use crate::parallel::lock;
 
 /// Finished tiles that one thread may hold.
 const MOST_HELD: usize = 4;
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Calls `work` on every tile, with its first pixel, and hands what that gives to a taker, one at a time
 /// and in any order. The taker is made while the other threads start on their tiles.

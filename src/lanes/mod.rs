@@ -1,37 +1,85 @@
 //! Sixteen `f32` at a time, on whatever vector unit the processor has.
-//!
-//! Without AVX-512 they take two registers or four. A loop that has many values in hand then goes
-//! over one [`part`] of the lanes at a time, or it would keep them in memory.
 
 mod functions;
 mod shuffles;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use std::ops::{Deref, DerefMut};
+
+use bytemuck::{Pod, Zeroable};
 use fearless_simd::f32x16;
 use fearless_simd::prelude::*;
 
-pub(crate) use functions::{WeightedLn, exp, ln, recip, rsqrt};
-pub(crate) use shuffles::{pick, sums, transpose, transpose_square};
+pub(crate) use functions::{exp, ln, recip};
+pub(crate) use shuffles::{sums, transpose, transpose_square};
 
 /// The width of the vectors.
 pub(crate) const LANES: usize = 16;
 
+/// A vector in registers: one with AVX-512, two with AVX2, and four with NEON.
 pub(crate) type V<S> = f32x16<S>;
+
+/// A vector in memory, where it fills one cache line.
+#[repr(C, align(64))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+pub(crate) struct Lanes(pub [f32; LANES]);
+
+impl Lanes {
+    pub(crate) const fn splat(value: f32) -> Self {
+        Self([value; LANES])
+    }
+
+    #[inline(always)]
+    pub(crate) fn load<S: Simd>(&self, simd: S) -> V<S> {
+        V::load_array_ref(simd, &self.0)
+    }
+
+    /// The values in sixteens, with zeros after the last.
+    pub(crate) fn pack(values: impl IntoIterator<Item = f32>) -> Vec<Self> {
+        let values: Vec<f32> = values.into_iter().collect();
+        let mut packed = vec![Self::default(); values.len().div_ceil(LANES)];
+        flat_mut(&mut packed)[..values.len()].copy_from_slice(&values);
+        packed
+    }
+}
+
+impl<S: Simd> From<V<S>> for Lanes {
+    #[inline(always)]
+    fn from(vector: V<S>) -> Self {
+        Self(*vector)
+    }
+}
+
+impl Deref for Lanes {
+    type Target = [f32; LANES];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl DerefMut for Lanes {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}
+
+#[inline(always)]
+pub(crate) fn flat(vectors: &[Lanes]) -> &[f32] {
+    bytemuck::cast_slice(vectors)
+}
+
+#[inline(always)]
+pub(crate) fn flat_mut(vectors: &mut [Lanes]) -> &mut [f32] {
+    bytemuck::cast_slice_mut(vectors)
+}
 
 #[inline(always)]
 pub(crate) fn splat<S: Simd>(simd: S, value: f32) -> V<S> {
     V::splat(simd, value)
-}
-
-#[inline(always)]
-pub(crate) fn is_avx512<S: Simd>(simd: S) -> bool {
-    #[cfg(target_arch = "x86_64")]
-    if simd.level().as_avx512().is_some() {
-        return true;
-    }
-    let _ = simd;
-    false
 }
 
 /// How many registers a vector takes.
@@ -48,25 +96,6 @@ pub(crate) fn part<S: Simd>(vector: &V<S>, index: usize) -> S::f32s {
 #[inline(always)]
 pub(crate) fn set_part<S: Simd>(vector: &mut V<S>, index: usize, value: S::f32s) {
     value.store_slice(&mut vector.as_mut_slice()[index * S::f32s::LEN..][..S::f32s::LEN]);
-}
-
-/// A number for every lane, or one for each.
-pub(crate) trait Operand<S: Simd>: Copy + std::ops::Mul<f32, Output = Self> {
-    fn part(&self, simd: S, index: usize) -> S::f32s;
-}
-
-impl<S: Simd> Operand<S> for f32 {
-    #[inline(always)]
-    fn part(&self, simd: S, _: usize) -> S::f32s {
-        S::f32s::splat(simd, *self)
-    }
-}
-
-impl<S: Simd> Operand<S> for V<S> {
-    #[inline(always)]
-    fn part(&self, _: S, index: usize) -> S::f32s {
-        part(self, index)
-    }
 }
 
 /// Each instruction set that this processor can run.

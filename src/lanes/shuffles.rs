@@ -1,10 +1,9 @@
 //! Values moved between lanes.
 
-use fearless_simd::i32x16;
 use fearless_simd::prelude::*;
 
 #[cfg(target_arch = "x86_64")]
-use super::x86::{avx2, avx512};
+use super::x86::avx2;
 use super::{LANES, V, part, parts, set_part, splat};
 
 /// Transposes the first rows, as many as a register has lanes.
@@ -53,16 +52,6 @@ pub(crate) fn transpose<S: Simd>(rows: &[V<S>; LANES]) -> [V<S>; LANES] {
         }
     }
     out
-}
-
-/// For each lane, the one of `values` that it names, counting round. Only AVX-512 does this quickly.
-#[inline(always)]
-pub(crate) fn pick<S: Simd>(values: &[f32; LANES], lanes: i32x16<S>) -> V<S> {
-    #[cfg(target_arch = "x86_64")]
-    if let Some(avx512) = lanes.simd.level().as_avx512() {
-        return V::load_array(lanes.simd, avx512::pick(avx512, *values, *lanes));
-    }
-    V::from_fn(lanes.simd, |lane| values[lanes[lane] as usize % LANES])
 }
 
 /// Each register's sum, in the lane of its number.

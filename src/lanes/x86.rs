@@ -1,54 +1,11 @@
 //! Instructions that have no portable form.
 
-pub(super) mod avx512 {
-    use std::arch::x86_64::{
-        _MM_MANT_NORM_1_2, _MM_MANT_SIGN_ZERO, _mm512_getexp_ps, _mm512_getmant_ps,
-        _mm512_permutexvar_ps, _mm512_rsqrt14_ps,
-    };
-
-    use bytemuck::cast;
-
-    fearless_simd::kernel!(
-        #[inline(always)]
-        pub(crate) fn mantissa_and_exponent(avx512: Avx512, x: &[f32]) -> [[f32; 16]; 2] {
-            let x = bytemuck::pod_read_unaligned(bytemuck::cast_slice(x));
-            let mantissa = _mm512_getmant_ps::<_MM_MANT_NORM_1_2, _MM_MANT_SIGN_ZERO>(x);
-            [cast(mantissa), cast(_mm512_getexp_ps(x))]
-        }
-    );
-
-    fearless_simd::kernel!(
-        #[inline(always)]
-        pub(crate) fn pick(avx512: Avx512, values: [f32; 16], lanes: [i32; 16]) -> [f32; 16] {
-            cast(_mm512_permutexvar_ps(cast(lanes), cast(values)))
-        }
-    );
-
-    fearless_simd::kernel!(
-        /// Within 2⁻¹⁴.
-        #[inline(always)]
-        pub(crate) fn rsqrt(avx512: Avx512, x: [f32; 16]) -> [f32; 16] {
-            cast(_mm512_rsqrt14_ps(cast(x)))
-        }
-    );
-}
-
 pub(super) mod avx2 {
     use std::arch::x86_64::{
-        __m256, _mm256_permute2f128_ps, _mm256_rsqrt_ps, _mm256_shuffle_ps, _mm256_unpackhi_ps,
-        _mm256_unpacklo_ps,
+        __m256, _mm256_permute2f128_ps, _mm256_shuffle_ps, _mm256_unpackhi_ps, _mm256_unpacklo_ps,
     };
 
     use bytemuck::cast;
-
-    fearless_simd::kernel!(
-        /// Within 4×10⁻⁴.
-        #[inline(always)]
-        pub(crate) fn rsqrt(avx2: Avx2, x: [f32; 16]) -> [f32; 16] {
-            let [low, high]: [__m256; 2] = cast(x);
-            cast([_mm256_rsqrt_ps(low), _mm256_rsqrt_ps(high)])
-        }
-    );
 
     fearless_simd::kernel!(
         /// Only one of its three steps crosses the halves of a register, which is slow.

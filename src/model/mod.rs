@@ -3,11 +3,13 @@
 pub(crate) mod irf;
 pub(crate) mod linear;
 mod prior;
+mod quantity;
 mod template;
 
 use std::ops::Range;
 
-pub(crate) use prior::{Parameters, Prior, Quantity, SLOTS, Span};
+pub(crate) use prior::{Component, MAX_COMPONENTS, MAX_DECAYS, Parameters, Prior, Span};
+pub(crate) use quantity::{Point, Quantity};
 pub(crate) use template::{Response, TimeBase, template};
 
 /// Everything between the sample and the histogram.
@@ -20,11 +22,13 @@ pub(crate) struct Instrument {
     pub used: Vec<usize>,
     /// The efficiency of each used bin, scaled to sum to 1.
     pub efficiency: Vec<f64>,
+    /// What a [`Component::Shape`] refers to: histograms of the whole record, on any scale.
+    pub shapes: Vec<Vec<f64>>,
 }
 
-/// One lifetime's template on the used bins.
+/// One component's template on the used bins.
 #[derive(Clone, Debug)]
-pub(crate) struct Component {
+pub(crate) struct Template {
     /// The template normalised over the window, in units of the background's: its mean there is 1.
     pub shape: Vec<f64>,
     /// `Σ efficiency·shape`: the share of its photons that is counted, relative to the background's.
@@ -49,20 +53,25 @@ impl Instrument {
             window,
             efficiency: used.iter().map(|&bin| efficiency[bin] / total).collect(),
             used,
+            shapes: Vec::new(),
         }
     }
 
-    /// Whether every bin of the window has the same efficiency, so that all components are detected alike.
-    pub(crate) fn is_even(&self) -> bool {
-        self.efficiency.iter().all(|share| (share * self.window.len() as f64 - 1.0).abs() < 1e-9)
-    }
-
-    pub(crate) fn component(&self, tau_ns: f64) -> Component {
-        let values = template(&self.time, &self.irf, tau_ns);
+    /// `tau_ns` matters to a decay only.
+    pub(crate) fn template(&self, component: Component, tau_ns: f64) -> Template {
+        let values = match component {
+            Component::Decay(_) => template(&self.time, &self.irf, tau_ns),
+            Component::Shape(index) => self.shapes[index].clone(),
+            Component::Flat => vec![1.0; self.time.bins],
+        };
         let seen = values[self.window.clone()].iter().sum::<f64>().max(1e-280);
         let scale = self.window.len() as f64 / seen;
         let shape: Vec<f64> = self.used.iter().map(|&bin| values[bin] * scale).collect();
-        Component { detected: linear::dot(&shape, &self.efficiency), shape, seen }
+        Template { detected: linear::dot(&shape, &self.efficiency), shape, seen }
+    }
+
+    pub(crate) fn decay(&self, tau_ns: f64) -> Template {
+        self.template(Component::Decay(Span::fixed(tau_ns)), tau_ns)
     }
 
     /// A histogram's counts in the used bins.
@@ -73,43 +82,30 @@ impl Instrument {
     pub(crate) fn photons<T: Copy + Into<f64>>(&self, histogram: &[T]) -> f64 {
         self.used.iter().map(|&bin| histogram[bin].into()).sum()
     }
+}
 
-    pub(crate) fn log_likelihood(&self, counts: &[f64], at: &Parameters) -> f64 {
-        log_likelihood(
-            counts,
-            at,
-            &self.component(at.tau_short_ns),
-            &self.component(at.tau_long_ns),
-        )
-    }
-
-    /// The probability of each used bin.
-    pub(crate) fn probabilities(&self, at: &Parameters) -> Vec<f64> {
-        let (short, long) = (self.component(at.tau_short_ns), self.component(at.tau_long_ns));
-        let rates = relative_rates(at, &short, &long).zip(&self.efficiency);
-        rates.map(|(rate, efficiency)| rate * efficiency).collect()
+impl Template {
+    /// A decay's amplitude for each of its photons in the window, `1/(τ·seen)`.
+    pub(crate) fn amplitude(&self, tau_ns: f64) -> f64 {
+        (tau_ns * self.seen).recip()
     }
 }
 
-/// `p_i / e_i` on the used bins.
-pub(crate) fn relative_rates<'a>(
-    at: &Parameters,
-    short: &'a Component,
-    long: &'a Component,
-) -> impl Iterator<Item = f64> + use<'a> {
-    let total = at.f_short * short.detected + at.f_long * long.detected + at.f_background;
-    let [s, l, b] = [at.f_short, at.f_long, at.f_background].map(|fraction| fraction / total);
-    (short.shape.iter().zip(&long.shape)).map(move |(short, long)| s * short + l * long + b)
+/// `p_i / e_i` on the used bins, given each component's fraction and template.
+pub(crate) fn relative_rates(fractions: &[f64], templates: &[&Template]) -> Vec<f64> {
+    let parts = || fractions.iter().zip(templates);
+    let total: f64 = parts().map(|(fraction, template)| fraction * template.detected).sum();
+    let mut rates = vec![0.0; templates[0].shape.len()];
+    for (fraction, template) in parts() {
+        let scale = fraction / total;
+        rates.iter_mut().zip(&template.shape).for_each(|(rate, shape)| *rate += scale * shape);
+    }
+    rates
 }
 
 /// `Σ h_i log(p_i / e_i)`: the log-likelihood, relative to that of pure background.
-pub(crate) fn log_likelihood(
-    counts: &[f64],
-    at: &Parameters,
-    short: &Component,
-    long: &Component,
-) -> f64 {
-    (counts.iter().zip(relative_rates(at, short, long)))
+pub(crate) fn log_likelihood(counts: &[f64], rates: &[f64]) -> f64 {
+    (counts.iter().zip(rates))
         .filter(|(count, _)| **count > 0.0)
         .map(|(count, rate)| count * rate.max(f64::MIN_POSITIVE).ln())
         .sum()
@@ -120,4 +116,39 @@ pub(crate) fn log_likelihood(
 pub(crate) struct Model {
     pub instrument: Instrument,
     pub prior: Prior,
+}
+
+impl Model {
+    /// The most amplitude that a short photon can stand for, over a long one's. If that is large, as when the window
+    /// starts late, `a_short` goes from 0 to 1 within a sliver of the simplex, which can hold most of its variance.
+    pub(crate) fn steepness(&self) -> f64 {
+        let amplitude = |tau_ns| self.instrument.decay(tau_ns).amplitude(tau_ns);
+        if self.prior.has_short() {
+            amplitude(self.prior.short().low) / amplitude(self.prior.long().high)
+        } else {
+            1.0
+        }
+    }
+
+    /// One for each component.
+    pub(crate) fn templates(&self, at: &Parameters) -> Vec<Template> {
+        let lifetimes = at.tau_ns.into_iter().chain(std::iter::repeat(0.0));
+        (self.prior.components().iter().zip(lifetimes))
+            .map(|(&component, tau_ns)| self.instrument.template(component, tau_ns))
+            .collect()
+    }
+
+    /// `p_i / e_i` on the used bins.
+    pub(crate) fn rates(&self, at: &Parameters) -> Vec<f64> {
+        relative_rates(&at.fractions, &Vec::from_iter(&self.templates(at)))
+    }
+
+    /// The probability of each used bin.
+    pub(crate) fn probabilities(&self, at: &Parameters) -> Vec<f64> {
+        self.rates(at).iter().zip(&self.instrument.efficiency).map(|(rate, e)| rate * e).collect()
+    }
+
+    pub(crate) fn log_likelihood(&self, counts: &[f64], at: &Parameters) -> f64 {
+        log_likelihood(counts, &self.rates(at))
+    }
 }

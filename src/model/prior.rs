@@ -1,4 +1,7 @@
-//! Parameters, their prior, and the quantities that a result reports.
+//! The components of a model, its parameters, and their prior.
+
+pub(crate) const MAX_COMPONENTS: usize = 5;
+pub(crate) const MAX_DECAYS: usize = 3;
 
 /// A closed range. Equal ends fix the parameter.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,227 +42,204 @@ impl Span {
     }
 }
 
-/// One point of parameter space. In the one-lifetime model the component is the long one.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Parameters {
-    pub f_short: f64,
-    pub f_long: f64,
-    pub f_background: f64,
-    pub tau_short_ns: f64,
-    pub tau_long_ns: f64,
+/// One source of photons.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Component {
+    /// An exponential decay, with the range of its lifetime in ns.
+    Decay(Span),
+    /// One of the instrument's [fixed shapes](super::Instrument::shapes).
+    #[cfg_attr(not(test), expect(dead_code, reason = "no flag adds a fixed shape yet"))]
+    Shape(usize),
+    /// The background, which is the same in every bin.
+    Flat,
 }
 
-/// Uniform on the triangle of fractions and on the lifetimes' ranges, with the short one shorter.
+/// One point of parameter space. Both lists follow [`Prior::components`], and end in zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Parameters<T = f64> {
+    /// Shares of the window's photons. They sum to 1.
+    pub fractions: [T; MAX_COMPONENTS],
+    pub tau_ns: [T; MAX_DECAYS],
+}
+
+impl<T: Copy> Parameters<T> {
+    pub(crate) fn map<U>(&self, convert: impl Fn(T) -> U) -> Parameters<U> {
+        Parameters { fractions: self.fractions.map(&convert), tau_ns: self.tau_ns.map(&convert) }
+    }
+}
+
+/// A list of components, with a density that is uniform on the simplex of their fractions and on the
+/// ranges of their lifetimes, as long as those ascend.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Prior {
-    /// `None` in the one-lifetime model.
-    pub tau_short_ns: Option<Span>,
-    pub tau_long_ns: Span,
+    components: [Component; MAX_COMPONENTS],
+    count: usize,
+    decays: usize,
     pub f_background: Span,
 }
 
 impl Prior {
-    /// Trims both ranges to the values that the order of the lifetimes leaves possible.
-    /// `None` if it leaves none.
+    /// `signal` is the decays, shortest first, and then any fixed shapes; the background is added.
+    /// The ranges are trimmed to the values that their order leaves possible. `None` if it leaves none.
+    pub(crate) fn new(signal: &[Component], f_background: Span) -> Option<Self> {
+        let range = |component: &Component| match component {
+            Component::Decay(range) => Some(*range),
+            _ => None,
+        };
+        let ranges: Vec<Span> = signal.iter().map_while(range).collect();
+        let mut components = [Component::Flat; MAX_COMPONENTS];
+        components[..signal.len()].copy_from_slice(signal);
+        for (k, range) in ranges.iter().enumerate() {
+            let low = ranges[..k].iter().map(|range| range.low).fold(0.0, f64::max);
+            let high = ranges[k + 1..].iter().map(|range| range.high).fold(f64::MAX, f64::min);
+            if low >= range.high || high <= range.low {
+                return None;
+            }
+            components[k] = Component::Decay(Span::new(range.low.max(low), range.high.min(high)));
+        }
+        Some(Self { components, count: signal.len() + 1, decays: ranges.len(), f_background })
+    }
+
     pub(crate) fn two(short: Span, long: Span, f_background: Span) -> Option<Self> {
-        (short.low < long.high).then_some(Self {
-            tau_short_ns: Some(Span::new(short.low, short.high.min(long.high))),
-            tau_long_ns: Span::new(long.low.max(short.low), long.high),
-            f_background,
-        })
+        Self::new(&[Component::Decay(short), Component::Decay(long)], f_background)
     }
 
     pub(crate) fn one(tau: Span, f_background: Span) -> Self {
-        Self { tau_short_ns: None, tau_long_ns: tau, f_background }
+        let mut components = [Component::Flat; MAX_COMPONENTS];
+        components[0] = Component::Decay(tau);
+        Self { components, count: 2, decays: 1, f_background }
     }
 
-    pub(crate) fn has_short(&self) -> bool {
-        self.tau_short_ns.is_some()
+    /// The decays come first, and the background last.
+    pub(crate) fn components(&self) -> &[Component] {
+        &self.components[..self.count]
     }
 
-    /// The short range, or a placeholder that no photon uses in the one-lifetime model.
-    pub(crate) fn short(&self) -> Span {
-        self.tau_short_ns.unwrap_or(Span::fixed(self.tau_long_ns.low))
+    /// How many of the components are decays.
+    pub(crate) fn decays(&self) -> usize {
+        self.decays
     }
 
-    pub(crate) fn free_lifetimes(&self) -> usize {
-        usize::from(self.short().is_free()) + usize::from(self.tau_long_ns.is_free())
+    /// The background's place among the components.
+    pub(crate) fn background(&self) -> usize {
+        self.count - 1
     }
 
-    /// The quantities that are not constant, in the order of [`Quantity::slot`].
-    pub(crate) fn quantities(&self) -> Vec<Quantity> {
-        let (two, long_free) = (self.has_short(), self.tau_long_ns.is_free());
-        [
-            (Quantity::FShort, two),
-            (Quantity::FLong, two),
-            (Quantity::FBackground, self.f_background.is_free()),
-            (Quantity::TauShort, self.short().is_free()),
-            (Quantity::TauLong, two && long_free),
-            (Quantity::Tau, !two && long_free),
-            (Quantity::AShort, two),
-            (Quantity::TauMean, two),
-            (Quantity::FretEfficiency, two && self.free_lifetimes() > 0),
-        ]
-        .into_iter()
-        .filter_map(|(quantity, varies)| varies.then_some(quantity))
-        .collect()
-    }
-
-    /// The values that a quantity can take.
-    pub(crate) fn support(&self, quantity: Quantity) -> Span {
-        let (short, long) = (self.short(), self.tau_long_ns);
-        match quantity {
-            Quantity::FShort | Quantity::FLong => Span::new(0.0, 1.0 - self.f_background.low),
-            Quantity::FBackground => self.f_background,
-            Quantity::TauShort => short,
-            Quantity::TauLong | Quantity::Tau => long,
-            Quantity::AShort => Span::UNIT,
-            Quantity::TauMean => Span::new(short.low, long.high),
-            Quantity::FretEfficiency => {
-                Span::new((1.0 - short.high / long.low).max(0.0), 1.0 - short.low / long.high)
-            }
+    pub(crate) fn lifetime(&self, decay: usize) -> Span {
+        match self.components[decay] {
+            Component::Decay(range) => range,
+            _ => unreachable!("component {decay} is no decay"),
         }
     }
 
-    /// The prior's volume in its free coordinates among `f_short`, `f_background` and the lifetimes.
-    /// At a fixed background, `f_short` runs over a length of `1 − f_background`.
+    pub(crate) fn has_short(&self) -> bool {
+        self.decays > 1
+    }
+
+    pub(crate) fn short(&self) -> Span {
+        self.lifetime(0)
+    }
+
+    /// The longest lifetime, or the only one.
+    pub(crate) fn long(&self) -> Span {
+        self.lifetime(self.decays - 1)
+    }
+
+    /// The decays whose lifetimes are free.
+    pub(crate) fn free_lifetimes(&self) -> Vec<usize> {
+        (0..self.decays).filter(|&decay| self.lifetime(decay).is_free()).collect()
+    }
+
+    /// The components whose fractions are free coordinates, the background first. The last component of
+    /// the signal is not among them: it takes [the rest](Self::rest).
+    pub(crate) fn free_fractions(&self) -> Vec<usize> {
+        let background = self.f_background.is_free().then_some(self.background());
+        background.into_iter().chain(0..self.rest()).collect()
+    }
+
+    /// The component whose fraction is what the others leave.
+    pub(crate) fn rest(&self) -> usize {
+        self.count - 2
+    }
+
+    /// The number of free parameters.
+    pub(crate) fn dimensions(&self) -> usize {
+        self.free_lifetimes().len() + self.free_fractions().len()
+    }
+
+    /// The prior's volume in its free coordinates: the reciprocal of its density.
     pub(crate) fn volume(&self) -> f64 {
-        let measure = |span: Span| if span.is_free() { span.length() } else { 1.0 };
-        let (short, long) = (self.short(), self.tau_long_ns);
-        let overlap = (short.high - long.low).max(0.0);
-        let lifetimes = measure(short) * measure(long) - overlap * overlap / 2.0;
-        let signal = if self.has_short() { 1.0 - self.f_background.at(0.5) } else { 1.0 };
-        lifetimes * signal * measure(self.f_background)
+        // Given the second lifetime, the first and the third are independent. The integrand is at most
+        // quadratic between the ranges' ends, where Simpson's rule is exact.
+        let second = self.decays.min(2) - 1;
+        let room = |tau: f64| -> f64 {
+            let beside = |decay: usize| match self.lifetime(decay) {
+                range if !range.is_free() => 1.0,
+                range if decay < second => range.clamp(tau) - range.low,
+                range => range.high - range.clamp(tau),
+            };
+            (0..self.decays).filter(|&decay| decay != second).map(beside).product()
+        };
+        let range = self.lifetime(second);
+        let ends = (0..self.decays).flat_map(|k| [self.lifetime(k).low, self.lifetime(k).high]);
+        let mut ends: Vec<f64> = ends.map(|end| range.clamp(end)).collect();
+        ends.sort_by(f64::total_cmp);
+        let lifetimes = match range.is_free() {
+            true => ends.windows(2).map(|ends| simpson(Span::new(ends[0], ends[1]), room)).sum(),
+            false => room(range.low),
+        };
+        // At a background b, the n free fractions of the signal fill a simplex of volume (1 − b)ⁿ/n!.
+        let n = self.rest() as i32;
+        let simplex = |b: f64| (1.0 - b).powi(n) / f64::from((1..=n).product::<i32>());
+        let range = self.f_background;
+        lifetimes * if range.is_free() { simpson(range, simplex) } else { simplex(range.low) }
     }
 
     /// A draw from the prior, given a source of uniform numbers.
     pub(crate) fn sample(&self, mut uniform: impl FnMut() -> f64) -> Parameters {
-        let (tau_short_ns, tau_long_ns) = loop {
-            let pair = (self.short().at(uniform()), self.tau_long_ns.at(uniform()));
-            if pair.0 <= pair.1 {
-                break pair;
+        let mut draw = Parameters::default();
+        loop {
+            (0..self.decays).for_each(|k| draw.tau_ns[k] = self.lifetime(k).at(uniform()));
+            if draw.tau_ns[..self.decays].is_sorted() {
+                break;
             }
-        };
-        let signal = Span::new(1.0 - self.f_background.high, 1.0 - self.f_background.low);
-        let (signal, share) = if self.has_short() {
-            let squares = Span::new(signal.low.powi(2), signal.high.powi(2));
-            (squares.at(uniform()).sqrt(), uniform())
-        } else {
-            (signal.at(uniform()), 0.0)
-        };
-        Parameters {
-            f_short: signal * share,
-            f_long: signal * (1.0 - share),
-            f_background: self.f_background.clamp(1.0 - signal),
-            tau_short_ns,
-            tau_long_ns,
         }
+        // The signal's total has a density in proportion to its simplex's volume.
+        let power = (self.rest() + 1) as f64;
+        let Span { low, high } = self.f_background;
+        let powers = Span::new((1.0 - high).powf(power), (1.0 - low).powf(power));
+        let mut left = powers.at(uniform()).powf(power.recip());
+        draw.fractions[self.background()] = self.f_background.clamp(1.0 - left);
+        for k in 0..self.rest() {
+            draw.fractions[k] =
+                left * (1.0 - (1.0 - uniform()).powf(1.0 / (self.rest() - k) as f64));
+            left -= draw.fractions[k];
+        }
+        draw.fractions[self.rest()] = left;
+        draw
+    }
+
+    pub(crate) fn allows(&self, at: &Parameters) -> bool {
+        let within = |range: Span, value: f64| range.low <= value && value <= range.high;
+        at.fractions.iter().all(|&fraction| fraction >= 0.0)
+            && within(self.f_background, at.fractions[self.background()])
+            && (0..self.decays).all(|k| within(self.lifetime(k), at.tau_ns[k]))
+            && at.tau_ns[..self.decays].is_sorted()
+    }
+
+    /// Parameters with the longest lifetime at its low end, and no other signal.
+    pub(crate) fn corner(&self) -> Parameters {
+        let mut corner = Parameters::default();
+        (0..self.decays).for_each(|k| corner.tau_ns[k] = self.lifetime(k).low);
+        corner.fractions[self.background()] = self.f_background.low;
+        corner.fractions[self.decays - 1] = 1.0 - self.f_background.low;
+        corner
     }
 }
 
-/// Something that has a posterior.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Quantity {
-    FShort,
-    FLong,
-    FBackground,
-    TauShort,
-    TauLong,
-    Tau,
-    AShort,
-    TauMean,
-    FretEfficiency,
-}
-
-/// How many quantities a model can have: `tau` and `tau_long` share a slot.
-pub(crate) const SLOTS: usize = 8;
-
-impl Quantity {
-    pub(crate) const ALL: [Self; 9] = [
-        Self::FShort,
-        Self::FLong,
-        Self::FBackground,
-        Self::TauShort,
-        Self::TauLong,
-        Self::Tau,
-        Self::AShort,
-        Self::TauMean,
-        Self::FretEfficiency,
-    ];
-
-    /// Its place among the values of a grid point, on every backend.
-    pub(crate) fn slot(self) -> usize {
-        match self {
-            Self::FShort => 0,
-            Self::FLong => 1,
-            Self::FBackground => 2,
-            Self::TauShort => 3,
-            Self::TauLong | Self::Tau => 4,
-            Self::AShort => 5,
-            Self::TauMean => 6,
-            Self::FretEfficiency => 7,
-        }
-    }
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::FShort => "f_short",
-            Self::FLong => "f_long",
-            Self::FBackground => "f_background",
-            Self::TauShort => "tau_short",
-            Self::TauLong => "tau_long",
-            Self::Tau => "tau",
-            Self::AShort => "a_short",
-            Self::TauMean => "tau_mean",
-            Self::FretEfficiency => "fret_efficiency",
-        }
-    }
-
-    pub(crate) fn description(self) -> &'static str {
-        match self {
-            Self::FShort => "photon fraction of the short lifetime",
-            Self::FLong => "photon fraction of the long lifetime",
-            Self::FBackground => "photon fraction of the background",
-            Self::TauShort => "short lifetime",
-            Self::TauLong => "long lifetime",
-            Self::Tau => "lifetime",
-            Self::AShort => "amplitude fraction of the short lifetime",
-            Self::TauMean => "amplitude-weighted mean lifetime",
-            Self::FretEfficiency => "FRET efficiency",
-        }
-    }
-
-    pub(crate) fn unit(self) -> &'static str {
-        if self.is_lifetime() || self == Self::TauMean { "ns" } else { "1" }
-    }
-
-    /// Whether it is a lifetime whose range a flag sets.
-    pub(crate) fn is_lifetime(self) -> bool {
-        matches!(self, Self::TauShort | Self::TauLong | Self::Tau)
-    }
-
-    pub(crate) fn is_derived(self) -> bool {
-        matches!(self, Self::AShort | Self::TauMean | Self::FretEfficiency)
-    }
-}
-
-impl Parameters {
-    /// Every quantity by slot, given the share of each component's photons that the window sees.
-    pub(crate) fn values(&self, seen_short: f64, seen_long: f64) -> [f64; SLOTS] {
-        let short = self.f_short * self.tau_long_ns * seen_long;
-        let long = self.f_long * self.tau_short_ns * seen_short;
-        let a_short = short / (short + long).max(f64::MIN_POSITIVE);
-        [
-            self.f_short,
-            self.f_long,
-            self.f_background,
-            self.tau_short_ns,
-            self.tau_long_ns,
-            a_short,
-            a_short * self.tau_short_ns + (1.0 - a_short) * self.tau_long_ns,
-            1.0 - self.tau_short_ns / self.tau_long_ns,
-        ]
-    }
+fn simpson(range: Span, integrand: impl Fn(f64) -> f64) -> f64 {
+    let [low, middle, high] = [0.0, 0.5, 1.0].map(|share| integrand(range.at(share)));
+    range.length() * (low + 4.0 * middle + high) / 6.0
 }
 
 #[cfg(test)]
@@ -274,15 +254,9 @@ mod tests {
         let prior = Prior::two(range, Span::fixed(2.0), Span::fixed(0.25)).unwrap();
         assert!((prior.volume() - 0.75).abs() < 1e-12);
         assert_eq!(Prior::two(Span::fixed(3.0), range, Span::UNIT), None);
-    }
-
-    #[test]
-    fn constants_are_not_reported() {
-        let names =
-            |prior: Prior| -> Vec<_> { prior.quantities().iter().map(|q| q.name()).collect() };
-        let fixed = Prior::two(Span::fixed(0.6), Span::fixed(2.8), Span::fixed(0.1)).unwrap();
-        assert_eq!(names(fixed), ["f_short", "f_long", "a_short", "tau_mean"]);
-        let one = Prior::one(Span::new(1.0, 2.0), Span::UNIT);
-        assert_eq!(names(one), ["f_background", "tau"]);
+        let decay = Component::Decay(range);
+        let prior = Prior::new(&[decay, decay, decay, Component::Shape(0)], Span::UNIT).unwrap();
+        assert_eq!(prior.dimensions(), 7);
+        assert!((prior.volume() - 8.0 / 6.0 / 24.0).abs() < 1e-12);
     }
 }

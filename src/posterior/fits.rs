@@ -2,8 +2,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{BINS, Detail, Problem};
-use crate::model::{Parameters, Quantity, SLOTS};
+use super::{BINS, Detail, Method, Problem};
+use crate::model::{Parameters, Quantity};
 
 /// The bits of a result's `flags`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +32,7 @@ impl Flag {
     }
 }
 
-/// One marginal, summarised. `shaders/marginal.wgsl` writes these fields in this order.
+/// One marginal, summarised.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 pub(crate) struct Summary {
@@ -41,9 +41,6 @@ pub(crate) struct Summary {
     pub sd: f32,
     pub lower: f32,
     pub upper: f32,
-    /// The left edge of the marginal's first bin.
-    pub left: f32,
-    pub bin_width: f32,
     /// The integration's estimate of its own error. Above 1, the accuracy contract is in doubt.
     pub error: f32,
     /// Bit 0 is set if the low end of the prior's range cuts the marginal off, bit 1 for the high end.
@@ -57,42 +54,44 @@ impl Summary {
     pub(crate) fn values(&self) -> &[f32; 5] {
         bytemuck::from_bytes(&bytemuck::bytes_of(self)[..size_of::<[f32; 5]>()])
     }
+
+    /// Whether its error is within the contract, and it is all numbers.
+    pub(crate) fn is_settled(&self) -> bool {
+        (self.error <= 1.0)
+            & (self.mean + self.mode + self.sd + self.lower + self.upper).is_finite()
+    }
+
+    fn is_resolved(&self) -> bool {
+        // Below this, a float32 cannot hold the mean to a tenth of the standard deviation.
+        self.is_settled() & (self.sd >= 4.0 * f32::EPSILON * self.mean.abs())
+    }
 }
 
-/// One histogram's posterior.
+/// What a posterior has besides its summaries.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Head {
+    /// A point near the posterior's peak.
+    pub centre: Parameters<f32>,
+    /// The log of the prior's average of the likelihood, less the log-likelihood at `centre`. MCMC leaves it 0.
+    pub log_evidence: f32,
+    /// At how many points the likelihood was evaluated.
+    pub evaluations: u32,
+}
+
+/// One histogram's posterior, apart from its batch.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct PixelFit {
-    /// By [`Quantity::slot`]; zero for a constant.
-    pub summaries: [Summary; SLOTS],
-    /// A point near the posterior's peak.
+    /// In the order of [`Quantity::ALL`]; zero for a constant.
+    summaries: [Summary; Quantity::ALL.len()],
+    /// As in [`Head`].
     pub centre: Parameters,
-    /// The log of the prior's average of the likelihood, less the log-likelihood at `centre`.
-    /// MCMC leaves it 0.
     pub log_evidence: f64,
-    /// How many times the likelihood was evaluated or expanded, counting one expansion for each node of a lattice.
     pub evaluations: u64,
-    /// R-hat and effective sample size by slot, under MCMC.
-    pub convergence: [[f32; 2]; SLOTS],
 }
 
 impl PixelFit {
     pub(crate) fn of(&self, quantity: Quantity) -> &Summary {
-        &self.summaries[quantity.slot()]
-    }
-
-    /// The largest of its summaries' errors; infinite if anything is not a number.
-    pub(crate) fn error(&self) -> f32 {
-        let (mut sums, mut largest) = ([0.0; 8], 0.0);
-        for summary in &self.summaries {
-            let numbers = &bytemuck::cast_ref::<_, [f32; 9]>(summary)[..8];
-            sums.iter_mut().zip(numbers).for_each(|(sum, number)| *sum += number);
-            largest = if summary.error > largest { summary.error } else { largest };
-        }
-        if sums.iter().fold(true, |sound, sum| sound & sum.is_finite()) {
-            largest
-        } else {
-            f32::INFINITY
-        }
+        &self.summaries[quantity as usize]
     }
 
     /// The worst difference of a summary from `exact`'s, as a share of the contract's tolerance.
@@ -108,45 +107,121 @@ impl PixelFit {
     }
 
     pub(crate) fn is_resolved(&self) -> bool {
-        // Below this, a float32 cannot hold the mean to a tenth of the standard deviation.
-        let representable = |s: &Summary| s.sd >= 4.0 * f32::EPSILON * s.mean.abs();
-        // A grid far above or below its own centre has lost the peak, or its weights have overflowed.
-        let centred = (-500.0..10.0).contains(&self.log_evidence);
-        centred && self.error() <= 1.0 && self.summaries.iter().all(representable)
+        is_resolved(&self.summaries)
     }
 }
 
-/// The posteriors of a batch.
+pub(crate) fn is_resolved(summaries: &[Summary]) -> bool {
+    summaries.iter().fold(true, |resolved, summary| resolved & summary.is_resolved())
+}
+
+/// The posteriors of a batch, as rows in the order in which they were computed.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Fits {
-    pub pixels: Vec<PixelFit>,
-    /// Probability by pixel, varying quantity and bin. Empty unless asked for.
-    pub marginals: Vec<f32>,
-    /// Probability by pixel, pair, and the bins of the pair's two marginals. Empty unless asked for.
-    pub joints: Vec<f32>,
+    /// Those that are not constant.
+    pub quantities: Vec<Quantity>,
+    /// For each member of the batch.
+    pub rows: Vec<u32>,
+    pub heads: Vec<Head>,
+    /// By row and quantity.
+    pub summaries: Vec<Summary>,
+    /// By row: the probability in each bin of each quantity, and then in each pair of bins of each pair of
+    /// parameters. Empty unless asked for.
+    pub details: Vec<f32>,
+    /// How many of those a row has.
+    pub detail_length: usize,
+    /// By row and quantity, under MCMC: R-hat and the effective sample size.
+    pub convergence: Vec<[f32; 2]>,
+}
+
+/// Consecutive rows of [`Fits`], to be filled in.
+pub(crate) struct Rows<'a> {
+    pub heads: &'a mut [Head],
+    pub summaries: &'a mut [Summary],
+    pub details: &'a mut [f32],
+}
+
+impl Rows<'_> {
+    /// Splits off the first `count` rows.
+    pub(crate) fn take(&mut self, count: usize) -> Self {
+        fn front<'a, T>(all: &mut &'a mut [T], count: usize, rows: usize) -> &'a mut [T] {
+            let (front, rest);
+            let length = all.len() / rows * count;
+            (front, rest) = std::mem::take(all).split_at_mut(length);
+            *all = rest;
+            front
+        }
+        let rows = self.heads.len().max(1);
+        Self {
+            heads: front(&mut self.heads, count, rows),
+            summaries: front(&mut self.summaries, count, rows),
+            details: front(&mut self.details, count, rows),
+        }
+    }
 }
 
 impl Fits {
-    pub(crate) fn zeroed(problem: &Problem, pixels: usize) -> Self {
-        let marginals = match problem.detail {
-            Detail::Summaries => 0,
-            _ => problem.model.prior.quantities().len(),
-        };
+    /// With each member's row at its own place, and no rows yet.
+    pub(crate) fn new(problem: &Problem, members: usize) -> Self {
+        let quantities = problem.model.prior.quantities();
+        let marginals = if problem.detail == Detail::Summaries { 0 } else { quantities.len() };
+        let chains = if matches!(problem.method, Method::Mcmc { .. }) { members } else { 0 };
+        // Room for some second attempts, so that the rows are not moved for them.
+        let room = members + members / 4;
         Self {
-            pixels: vec![PixelFit::default(); pixels],
-            marginals: vec![0.0; pixels * marginals * BINS],
-            joints: vec![0.0; pixels * problem.pairs().len() * BINS * BINS],
+            rows: (0..members as u32).collect(),
+            heads: Vec::with_capacity(room),
+            summaries: Vec::with_capacity(room * quantities.len()),
+            details: Vec::new(),
+            detail_length: (marginals + problem.pairs().len() * BINS) * BINS,
+            convergence: Vec::with_capacity(chains * quantities.len()),
+            quantities,
         }
     }
 
-    /// One pixel's fit, marginals and joint marginals.
-    pub(crate) fn pixel_mut(&mut self, index: usize) -> (&mut PixelFit, &mut [f32], &mut [f32]) {
-        let count = self.pixels.len();
-        let (marginals, joints) = (self.marginals.len() / count, self.joints.len() / count);
-        (
-            &mut self.pixels[index],
-            &mut self.marginals[index * marginals..][..marginals],
-            &mut self.joints[index * joints..][..joints],
-        )
+    /// Appends rows of zeros.
+    pub(crate) fn grow(&mut self, count: usize) -> Rows<'_> {
+        fn more<T: Clone + Default>(all: &mut Vec<T>, count: usize) -> &mut [T] {
+            let length = all.len();
+            all.resize(length + count, T::default());
+            &mut all[length..]
+        }
+        Rows {
+            heads: more(&mut self.heads, count),
+            summaries: more(&mut self.summaries, count * self.quantities.len()),
+            details: more(&mut self.details, count * self.detail_length),
+        }
+    }
+
+    /// A member's, by its position in the batch.
+    pub(crate) fn head(&self, position: usize) -> &Head {
+        &self.heads[self.rows[position] as usize]
+    }
+
+    pub(crate) fn summaries(&self, position: usize) -> &[Summary] {
+        &self.summaries[self.rows[position] as usize * self.quantities.len()..]
+            [..self.quantities.len()]
+    }
+
+    pub(crate) fn details(&self, position: usize) -> &[f32] {
+        &self.details[self.rows[position] as usize * self.detail_length..][..self.detail_length]
+    }
+
+    pub(crate) fn pixel(&self, position: usize) -> PixelFit {
+        let Head { centre, log_evidence, evaluations } = *self.head(position);
+        let mut summaries = [Summary::default(); Quantity::ALL.len()];
+        for (&quantity, summary) in self.quantities.iter().zip(self.summaries(position)) {
+            summaries[quantity as usize] = *summary;
+        }
+        PixelFit {
+            summaries,
+            centre: centre.map(f64::from),
+            log_evidence: log_evidence.into(),
+            evaluations: evaluations.into(),
+        }
+    }
+
+    pub(crate) fn pixels(&self) -> impl Iterator<Item = PixelFit> {
+        (0..self.rows.len()).map(|position| self.pixel(position))
     }
 }

@@ -1,34 +1,36 @@
-//! What is asked of a backend, what it answers, and the tables that the backends share.
+//! From histograms to posteriors: what is asked of a backend, what it answers, and all that the backends share.
+//! `docs/method.md` derives it.
 
-mod basis;
-pub(crate) mod convergence;
+pub(crate) mod cell;
+mod convergence;
 mod fits;
+mod grid;
 mod grouping;
-pub(crate) mod lattice;
-pub(crate) mod marginal;
-mod pieces;
-mod plan;
+pub(crate) mod groups;
+mod likelihood;
+pub(crate) mod marginals;
+mod mcmc;
 pub(crate) mod quality;
 pub(crate) mod samples;
-mod scale;
-pub(crate) mod sliver;
-mod steps;
-mod table;
+mod signature;
+pub(crate) mod solver;
+pub(crate) mod sum;
+mod templates;
 mod uniform;
 
 use std::sync::Arc;
 
-pub(crate) use fits::{Fits, Flag, PixelFit, Summary};
-pub(crate) use grouping::Grouping;
-pub(crate) use pieces::Pieces;
-pub(crate) use plan::{Class, LEAST_RATE, Plan, Tier};
-pub(crate) use scale::{BINS, Scale};
-pub(crate) use table::{Axis, Block, SCALAR_COLUMNS, Table, Templates};
-pub(crate) use uniform::{GridSizes, UniformGrid};
+use fearless_simd::Level;
 
+pub(crate) use self::fits::{Fits, Flag, Head, PixelFit, Summary, is_resolved};
+use self::groups::{Grouped, Groups};
+pub(crate) use self::uniform::{GridSizes, UniformGrid};
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::model::{Model, Quantity};
+
+/// Bins of a marginal.
+pub(crate) const BINS: usize = 64;
 
 /// How the posterior is integrated.
 #[derive(Clone, Debug, PartialEq)]
@@ -70,6 +72,21 @@ impl Problem {
         }
     }
 
+    /// The probability beyond each end of the interval.
+    pub(crate) fn tail(&self) -> f64 {
+        (1.0 - self.interval) / 2.0
+    }
+
+    /// Its solver. That uses `kernel` for the sums over cells, and this instruction set for all else.
+    pub(crate) fn solver(&self, simd: Level, kernel: Arc<dyn sum::Kernel>) -> Arc<dyn Solver> {
+        let (problem, groups) = (self.clone(), Groups::new(&self.model));
+        match self.method.clone() {
+            Method::Adaptive => Arc::new(solver::CellSolver::new(problem, groups, simd, kernel)),
+            Method::Uniform(grid) => Arc::new(grid::GridSolver { problem, grid, groups, simd }),
+            Method::Mcmc { seed } => Arc::new(mcmc::Sampler { problem, seed, groups, simd }),
+        }
+    }
+
     /// The pairs of parameters whose joint marginal is kept.
     pub(crate) fn pairs(&self) -> Vec<[Quantity; 2]> {
         let mut parameters = self.model.prior.quantities();
@@ -86,10 +103,37 @@ impl Problem {
 pub(crate) struct Batch<'a> {
     /// The whole tile, with every bin of the record.
     pub counts: &'a Counts,
-    /// The photons in the used bins, for each histogram of the tile.
-    pub photons: &'a [f64],
-    /// Which of them to fit. None is empty.
+    /// The same, in the solver's groups.
+    pub grouped: &'a Grouped,
+    /// Which of them to fit, in ascending order. None is empty.
     pub members: &'a [usize],
+    /// How many threads may work on it.
+    pub threads: usize,
+    /// Hears that so many more members are done, from any thread, and stops the work by failing.
+    pub advance: &'a (dyn Fn(usize) -> Result<()> + Sync),
+}
+
+/// How a solver would have its work shared among threads, with the most pixels that a tile should have.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Tiling {
+    /// Each thread has a tile of its own.
+    Apart(usize),
+    /// All threads work on one large tile, so that each of its cells is built once.
+    Together(usize),
+}
+
+impl Tiling {
+    /// For histograms of this many bytes: the pixels of a tile, the tiles at a time, and the threads for each.
+    pub(crate) fn plan(self, histogram_bytes: usize, threads: usize) -> [usize; 3] {
+        match self {
+            // A tile then stays in the cache from being read to being projected.
+            Self::Apart(pixels) => [pixels.min((4 << 20) / histogram_bytes).max(1), threads, 1],
+            // This is one plane of 512 × 512 × 256 counts of 16 bits.
+            Self::Together(pixels) => {
+                [pixels.min((128 << 20) / histogram_bytes).max(1), 1, threads]
+            }
+        }
+    }
 }
 
 /// A kind of hardware.
@@ -109,6 +153,18 @@ pub(crate) trait Solver: Send + Sync {
     /// One fit for each member of the batch, in their order.
     fn fit(&self, batch: Batch<'_>) -> Result<Fits>;
 
-    /// A tile size that keeps the hardware busy and the progress bar moving.
-    fn tile_pixels(&self) -> usize;
+    /// Those in which it expects a batch.
+    fn groups(&self) -> &Groups;
+
+    fn tiling(&self) -> Tiling;
+
+    /// Fits all of some histograms, none of which is empty, on this thread.
+    fn fit_each(&self, counts: &Counts) -> Result<Vec<PixelFit>> {
+        let grouped = &self.groups().count(counts, 1);
+        let members = &Vec::from_iter(0..grouped.photons.len());
+        Ok(self
+            .fit(Batch { counts, grouped, members, threads: 1, advance: &|_| Ok(()) })?
+            .pixels()
+            .collect())
+    }
 }

@@ -8,13 +8,12 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use fearless_simd_macros::simd;
 
+use super::groups::{GROUPS, Grouped, Groups};
+use super::templates::{Nodes, Templates, in_lanes, load};
 use crate::counts::Counts;
-use crate::lanes::{LANES, V, exp, ln, recip, rsqrt, splat};
-use crate::model::{Model, Parameters, Prior};
-use crate::posterior::{Grouping, PixelFit, Templates};
-
-/// The finest grouping.
-const GROUPS: usize = 32;
+use crate::lanes::{LANES, Lanes, V, exp, ln, recip, splat};
+use crate::model::{MAX_COMPONENTS, MAX_DECAYS, Model, Parameters};
+use crate::parallel;
 
 /// Photons that a merged group must expect.
 const LEAST_EXPECTED: f32 = 2.5;
@@ -26,48 +25,17 @@ const MOST_ABSORBED: f32 = 30.0;
 /// A pixel is flagged below this p-value.
 pub(crate) const POOR_FIT: f32 = 1e-3;
 
-/// The changes that a fit can make to the groups' probabilities: the short component, the long one and
-/// the background, then the slopes of the first two by their lifetimes.
-const DIRECTIONS: usize = 5;
-
-pub(crate) struct Quality {
-    prior: Prior,
-    bins: usize,
-    grouping: Grouping<GROUPS>,
-    templates: Templates,
-    /// As at the low ends of the lifetimes' ranges, where fixed ones stay.
-    start: Lanes,
-}
-
-/// Consecutive histograms in their groups, sixteen to a block.
-pub(crate) struct Grouped {
-    pub photons: Vec<f64>,
-    blocks: Vec<[[f32; LANES]; GROUPS]>,
-}
+/// A template's slope is taken over this step in `log τ`: short, but far above the rounding.
+const SLOPE_STEP: f32 = 0.01;
 
 /// The fits of sixteen histograms.
-#[derive(Clone, Default)]
-struct Lanes {
-    directions: [[[f32; LANES]; GROUPS]; DIRECTIONS],
-    /// The photons that the fit gives to the first three directions.
-    photons: [[f32; LANES]; 3],
-    detected: [[f64; LANES]; 2],
-}
-
-impl Lanes {
-    fn set_lifetime(&mut self, templates: &Templates, lane: usize, component: usize, log_tau: f64) {
-        self.detected[component][lane] = templates.detected(component, log_tau);
-        for (lanes, value) in
-            self.directions[component].iter_mut().zip(templates.shape(component, log_tau))
-        {
-            lanes[lane] = value as f32;
-        }
-        for (lanes, value) in
-            self.directions[3 + component].iter_mut().zip(templates.slope(component, log_tau))
-        {
-            lanes[lane] = value as f32;
-        }
-    }
+struct Fitted<'a> {
+    templates: &'a Templates,
+    nodes: Nodes,
+    /// The same, with each free lifetime a step longer.
+    longer: Nodes,
+    /// The changes that a fit can make to the rates: more of a component, or with `true`, its lifetime.
+    directions: Vec<(usize, bool)>,
 }
 
 /// The probability that χ² with `freedom` degrees, fewer than [`GROUPS`], exceeds `x`.
@@ -93,37 +61,44 @@ fn chi_squared_tail<S: Simd>(simd: S, x: V<S>, freedom: V<S>) -> V<S> {
     sum.min(1.0)
 }
 
-/// The p-values, with the first `N` directions where they are `free`.
+/// The p-values, for a fit that has up to `N` directions.
 #[simd]
 fn test<S: Simd, const N: usize>(
     simd: S,
-    lanes: &Lanes,
-    observed: &[[f32; LANES]],
-    free: [bool; DIRECTIONS],
+    fitted: &mut Fitted<'_>,
+    at: &Parameters<Lanes>,
+    observed: &[Lanes],
 ) -> [f32; LANES] {
     let (zero, one) = (splat(simd, 0.0), splat(simd, 1.0));
-    let photons = [
-        V::load_array(simd, lanes.photons[0]),
-        V::load_array(simd, lanes.photons[1]),
-        V::load_array(simd, lanes.photons[2]),
-    ];
-    let (mut left, mut count, mut mean, mut slopes) =
-        (photons[0] + photons[1] + photons[2], zero, zero, [zero; N]);
+    let Fitted { templates, nodes, longer, directions } = fitted;
+    templates.move_to(simd, nodes, &at.tau_ns);
+    templates.move_to(
+        simd,
+        longer,
+        &at.tau_ns.map(|tau| Lanes(tau.map(|tau| tau * (1.0 + SLOPE_STEP)))),
+    );
+    let (weights, mut photons) = (nodes.normalise(simd, &load(simd, &at.fractions)), zero);
+    for counts in observed {
+        photons += counts.load(simd);
+    }
+    let (mut left, mut count, mut mean, mut slopes) = (photons, zero, zero, [zero; N]);
     let (mut freedom, mut statistic, mut scores, mut gram) =
         (zero, zero, [zero; N], [[zero; N]; N]);
-    for (group, counts) in observed.iter().enumerate() {
-        let mut expected = zero;
-        for j in 0..N {
-            let direction = V::load_array(simd, lanes.directions[j][group]);
-            expected = if j < 3 { direction.mul_add(photons[j % 3], expected) } else { expected };
-            slopes[j] += direction * f32::from(free[j]);
+    for (group, (counts, &share)) in observed.iter().zip(&templates.efficiency).enumerate() {
+        let expected = nodes.rate(simd, group, &weights) * photons * share;
+        for (slope, &(k, is_lifetime)) in slopes.iter_mut().zip(directions.iter()) {
+            let template = nodes.column(group)[k].load(simd);
+            let change =
+                if is_lifetime { longer.column(group)[k].load(simd) - template } else { template };
+            *slope = change.mul_add(share, *slope);
         }
         (count, mean, left) =
-            (count + V::load_array_ref(simd, counts), mean + expected.max(1e-12), left - expected);
+            (count + counts.load(simd), mean + expected.max(1e-12), left - expected);
         let full = mean.simd_ge(LEAST_EXPECTED) & left.simd_ge(0.6 * LEAST_EXPECTED);
         let closes = if group + 1 == observed.len() { one } else { full.select(one, zero) };
 
-        let (inverse, per_sd) = (recip(mean), rsqrt(mean));
+        let inverse = recip(mean);
+        let per_sd = inverse.sqrt();
         let ratio = count * inverse;
         let deviance = (ratio.mul_sub(ln(ratio), ratio - 1.0) * mean * 2.0).max(0.0);
         // The residual's mean is −1/(6√μ), and its variance about 1 + 1/(5μ).
@@ -165,99 +140,53 @@ fn test<S: Simd, const N: usize>(
     *freedom.simd_ge(1.0).select(chi_squared_tail(simd, statistic, freedom), splat(simd, f32::NAN))
 }
 
-impl Quality {
-    pub(crate) fn new(model: &Model) -> Self {
-        let (prior, instrument) = (model.prior, &model.instrument);
-        // Groups hold equal shares of a decay with much background: narrow at the peak, wide in the tail.
-        let typical = instrument.probabilities(&Parameters {
-            f_short: if prior.has_short() { 0.3 } else { 0.0 },
-            f_long: 0.4,
-            f_background: 0.3,
-            tau_short_ns: prior.short().ln().at(0.5).exp(),
-            tau_long_ns: prior.tau_long_ns.ln().at(0.5).exp(),
-        });
-        let grouping = Grouping::new(&instrument.used, typical);
-        let templates = Templates::new(model).grouped(&grouping.groups, &instrument.efficiency);
-        let mut start = Lanes::default();
-        for (lanes, group) in start.directions[2].iter_mut().zip(&grouping.groups) {
-            lanes.fill(instrument.efficiency[group.clone()].iter().sum::<f64>() as f32);
-        }
-        (0..2 * LANES).for_each(|i| start.set_lifetime(&templates, i / 2, i % 2, f64::MIN));
-        Self { prior, bins: instrument.time.bins, grouping, templates, start }
-    }
-
-    pub(crate) fn group(&self, counts: &Counts) -> Grouped {
-        let pixels = counts.len() / self.bins;
-        let blocks = pixels.div_ceil(LANES);
-        let mut grouped = Grouped {
-            photons: Vec::with_capacity(blocks * LANES),
-            blocks: vec![Default::default(); blocks],
+/// The p-values of some histograms, in ascending order, under their fits. NaN for one that has too few photons to test.
+pub(crate) fn p_values(
+    groups: &Groups,
+    grouped: &Grouped,
+    members: &[usize],
+    centre: impl Fn(usize) -> Parameters<f32> + Sync,
+    threads: usize,
+) -> Vec<f32> {
+    const PIECE: usize = 4096;
+    let (templates, prior) = (&groups.templates, &groups.templates.prior);
+    let components =
+        (0..prior.background() + usize::from(prior.f_background.is_free())).map(|k| (k, false));
+    let directions =
+        Vec::from_iter(components.chain(prior.free_lifetimes().into_iter().map(|k| (k, true))));
+    let test_piece = |(piece, members): (usize, &[usize])| {
+        let mut fitted = Fitted {
+            templates,
+            nodes: templates.nodes(),
+            longer: templates.nodes(),
+            directions: directions.clone(),
         };
-        for (first, block) in (0..).step_by(LANES).zip(&mut grouped.blocks) {
-            let starts = std::array::from_fn(|lane| (first + lane).min(pixels - 1) * self.bins);
-            let mut photons = [0.0; LANES];
-            for (narrow, counts) in block.iter_mut().zip(&self.grouping.count(counts, &starts)) {
-                for lane in 0..LANES {
-                    (narrow[lane], photons[lane]) =
-                        (counts[lane] as f32, photons[lane] + counts[lane]);
-                }
-            }
-            grouped.photons.extend(photons);
-        }
-        grouped.photons.truncate(pixels);
-        grouped
-    }
-
-    /// The p-values of some of the histograms, in ascending order, under their fits.
-    /// NaN for one that has too few photons to test.
-    pub(crate) fn p_values(
-        &self,
-        grouped: &Grouped,
-        members: &[usize],
-        fits: &[PixelFit],
-    ) -> Vec<f32> {
-        let (prior, groups) = (&self.prior, self.grouping.groups.len());
-        let free = [
-            prior.has_short(),
-            true,
-            prior.f_background.is_free(),
-            prior.short().is_free(),
-            prior.tau_long_ns.is_free(),
-        ];
-        let (mut lanes, mut p_values) = (self.start.clone(), Vec::with_capacity(members.len()));
+        let mut p_values = Vec::with_capacity(members.len());
         for members in members.chunk_by(|a, b| a / LANES == b / LANES) {
-            for (&member, PixelFit { centre: at, .. }) in
-                members.iter().zip(&fits[p_values.len()..])
-            {
-                let lane = member % LANES;
-                for (component, tau_ns) in [at.tau_short_ns, at.tau_long_ns]
-                    .into_iter()
-                    .enumerate()
-                    .filter(|(j, _)| free[3 + j])
-                {
-                    lanes.set_lifetime(&self.templates, lane, component, tau_ns.ln());
-                }
-                let shares = [
-                    at.f_short * lanes.detected[0][lane],
-                    at.f_long * lanes.detected[1][lane],
-                    at.f_background,
-                ];
-                let scale = grouped.photons[member] / shares.iter().sum::<f64>();
-                lanes
-                    .photons
-                    .iter_mut()
-                    .zip(shares)
-                    .for_each(|(lanes, share)| lanes[lane] = (share * scale) as f32);
-            }
-            let observed = &grouped.blocks[members[0] / LANES][..groups];
-            let tested = dispatch!(Level::new(), simd => match prior.free_lifetimes() {
-                0 => test::<_, 3>(simd, &lanes, observed, free),
-                _ => test::<_, DIRECTIONS>(simd, &lanes, observed, free),
+            let first = piece * PIECE + p_values.len();
+            let mut centres = [centre(first); LANES];
+            (first..)
+                .zip(members)
+                .for_each(|(position, member)| centres[member % LANES] = centre(position));
+            let (at, observed) =
+                (in_lanes(&centres), &grouped.blocks[members[0] / LANES][..groups.len()]);
+            let tested = dispatch!(Level::new(), simd => match directions.len() {
+                0..=3 => test::<_, 3>(simd, &mut fitted, &at, observed),
+                4..=5 => test::<_, 5>(simd, &mut fitted, &at, observed),
+                _ => test::<_, { MAX_COMPONENTS + MAX_DECAYS }>(simd, &mut fitted, &at, observed),
             });
             p_values.extend(members.iter().map(|member| tested[member % LANES]));
         }
         p_values
-    }
+    };
+    parallel::map(threads, members.chunks(PIECE).enumerate(), test_piece).concat()
+}
+
+/// The p-value of one histogram under a fit.
+pub(crate) fn p_value(model: &Model, histogram: &[f64], fit: &Parameters) -> f32 {
+    let groups = Groups::new(model);
+    let grouped = groups.count(&Counts::F64(histogram.to_vec()), 1);
+    p_values(&groups, &grouped, &[0], |_| fit.map(|x| x as f32), 1)[0]
 }
 
 #[cfg(test)]

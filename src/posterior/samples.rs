@@ -1,16 +1,18 @@
 //! Summaries of a list of weighted points, in `f64` and with exact quantiles.
 
-use fearless_simd::{Level, dispatch};
+use super::marginals::Marginals;
+use super::{Fits, Head, Method, Problem, Summary};
+use crate::model::{Point, Quantity};
 
-use super::marginal::{Marginal, Marginals, finish};
-use super::{BINS, Fits, Problem, Scale};
-use crate::model::SLOTS;
-
-/// Every quantity at one point, by slot.
 #[derive(Clone, Copy)]
 pub(crate) struct Sample {
-    pub values: [f64; SLOTS],
+    pub point: Point<f64>,
     pub weight: f64,
+}
+
+/// How far a marginal is smoothed to find its mode. The fewer the points, the rougher it is.
+pub(super) fn bandwidth(sd: f32, effective_points: f64) -> f32 {
+    1.1 * sd * effective_points.powf(-0.25) as f32
 }
 
 /// The values with `tail` of the weight below and above them. A value that many points share, as on
@@ -32,53 +34,52 @@ fn interval(mut pairs: Vec<(f64, f64)>, tail: f64) -> [f64; 2] {
     })
 }
 
-/// Fills in pixel `index` of `fits`, with no estimate of the error. `effective_points` sets how much
+/// Appends a row to `fits`, with no estimate of the error but a uniform grid's. `effective_points` sets how much
 /// the marginals are smoothed to find their modes.
 pub(crate) fn summarise(
     problem: &Problem,
     samples: &[Sample],
     effective_points: f64,
+    head: Head,
     fits: &mut Fits,
-    index: usize,
 ) {
-    let (fit, marginals, joints) = fits.pixel_mut(index);
     let total: f64 = samples.iter().map(|sample| sample.weight).sum();
-    let mut marginals = marginals.chunks_mut(BINS);
-    for quantity in problem.model.prior.quantities() {
-        let slot = quantity.slot();
-        let pairs: Vec<_> = samples.iter().map(|s| (s.values[slot], s.weight / total)).collect();
+    let moments = |quantity: &Quantity| {
+        let pair = |sample: &Sample| {
+            (quantity.value(&problem.model.prior, &sample.point), sample.weight / total)
+        };
+        let pairs: Vec<_> = samples.iter().map(pair).collect();
         let mean: f64 = pairs.iter().map(|(value, weight)| value * weight).sum();
         let variance: f64 =
             pairs.iter().map(|(value, weight)| (value - mean).powi(2) * weight).sum();
-        let scale = Scale::new(problem, quantity);
-        let mut summary = scale.frame(mean as f32, variance.sqrt() as f32);
-        let mut mass = [0.0; BINS];
-        for &(value, weight) in &pairs {
-            mass[summary.bin(value as f32)] += weight;
-        }
-        let mass = mass.map(|mass| mass as f32);
-        let squares = effective_points.recip() as f32;
-        let marginal = Marginal { mass, summary, squares, kurtosis: 0.0 };
-        summary = dispatch!(Level::new(), simd => {
-            let mut lanes = Marginals::new(simd, &scale);
-            lanes.gather([&marginal; _]);
-            let finished = finish(simd, &mut lanes);
-            lanes.summary(&finished, 0)
-        });
-        if scale.least_points == 0.0 {
-            summary.error = 0.0;
-        }
-        [summary.lower, summary.upper] = interval(pairs, scale.tail.into()).map(|end| end as f32);
-        fit.summaries[slot] = summary;
-        if let Some(marginal) = marginals.next() {
-            marginal.copy_from_slice(&mass);
-        }
+        let values = Vec::from_iter(pairs.iter().map(|pair| pair.0 as f32));
+        let [lower, upper] = interval(pairs, problem.tail()).map(|end| end as f32);
+        (
+            Summary {
+                mean: mean as f32,
+                sd: variance.sqrt() as f32,
+                lower,
+                upper,
+                ..Summary::default()
+            },
+            values,
+        )
+    };
+    let (summaries, values): (Vec<_>, Vec<_>) = fits.quantities.iter().map(moments).unzip();
+    let mut marginals = Marginals::new(problem, &summaries);
+    let weights = Vec::from_iter(samples.iter().map(|sample| (sample.weight / total) as f32));
+    marginals.add(&weights, &Vec::from_iter(values.iter().map(Vec::as_slice)));
+
+    let row = fits.grow(1);
+    row.heads[0] = head;
+    for (q, (summary, frame)) in summaries.into_iter().zip(&marginals.frames).enumerate() {
+        let (mode, cut) =
+            frame.peak(&marginals.probabilities(q), bandwidth(summary.sd, effective_points));
+        let error = match &problem.method {
+            Method::Uniform(grid) => grid.error(frame.step, summary.sd, effective_points),
+            _ => 0.0,
+        };
+        row.summaries[q] = Summary { mode, cut, error, ..summary };
     }
-    for (pair, joint) in problem.pairs().into_iter().zip(joints.chunks_mut(BINS * BINS)) {
-        for sample in samples {
-            let [row, column] =
-                pair.map(|quantity| fit.of(quantity).bin(sample.values[quantity.slot()] as f32));
-            joint[row * BINS + column] += (sample.weight / total) as f32;
-        }
-    }
+    marginals.write(row.details);
 }

@@ -1,7 +1,7 @@
 //! The exhaustive grid of `--grid`: evenly spaced nodes from one end of each range to the other.
 
 use crate::error::{Error, Result};
-use crate::model::{Prior, Quantity, SLOTS, Span};
+use crate::model::{Parameters, Prior, Quantity, Span};
 
 /// Nodes per axis, as the user named them.
 pub(crate) type GridSizes = Vec<(Quantity, usize)>;
@@ -16,12 +16,12 @@ const MAX_POINTS: usize = 1 << 31;
 pub(crate) struct UniformGrid {
     /// Every axis, those that the user left out included.
     pub sizes: GridSizes,
-    /// `f_short`, `f_long`, `f_background` and the log of the weight.
-    pub fractions: Vec<[f32; 4]>,
-    /// `log τ_short`, `log τ_long`, nothing, and the log of the weight.
-    pub lifetimes: Vec<[f32; 4]>,
-    /// By slot, the spacing of a quantity whose values are evenly spaced, else 0.
-    pub steps: [f32; SLOTS],
+    /// A fraction for each component, and the log of the weight.
+    fractions: Vec<([f64; 3], f64)>,
+    /// A lifetime for each decay, and the log of the weight.
+    lifetimes: Vec<([f64; 2], f64)>,
+    /// In the order of [`Quantity::ALL`].
+    steps: [f64; Quantity::ALL.len()],
 }
 
 /// Values and trapezoid weights.
@@ -46,20 +46,24 @@ impl UniformGrid {
     pub(crate) fn new(prior: &Prior, named: &GridSizes) -> Result<Self> {
         let sizes = complete(prior, named)?;
         let size = |quantity| sizes.iter().find(|(q, _)| *q == quantity).map(|&(_, size)| size);
-        let mut steps = [0.0; SLOTS];
+        let mut steps = [0.0; Quantity::ALL.len()];
         for &(quantity, size) in &sizes {
-            steps[quantity.slot()] = prior.support(quantity).length() / (size - 1) as f64;
+            steps[quantity as usize] = quantity.support(prior).length() / (size - 1) as f64;
         }
-        let axis = |quantity| nodes(prior.support(quantity), size(quantity).unwrap_or(1));
+        let axis = |quantity: Quantity| nodes(quantity.support(prior), size(quantity).unwrap_or(1));
         let background = prior.f_background;
+        let [short, long, flat] = [Quantity::FShort, Quantity::FLong, Quantity::FBackground]
+            .map(|quantity| quantity as usize);
 
         let mut fractions = Vec::new();
         let mut push = |short: f64, long: f64, background: f64, weight: f64| {
             if weight > 0.0 {
-                fractions.push(
-                    [short.max(0.0), long.max(0.0), background.max(0.0), weight.ln()]
-                        .map(|x| x as f32),
-                );
+                let all = if prior.has_short() {
+                    [short, long, background]
+                } else {
+                    [long, background, 0.0]
+                };
+                fractions.push((all.map(|fraction| fraction.max(0.0)), weight.ln()));
             }
         };
         if !prior.has_short() {
@@ -67,10 +71,10 @@ impl UniformGrid {
                 push(0.0, 1.0 - b, b, weight);
             }
         } else if size(Quantity::FShort).is_some() && size(Quantity::FLong).is_some() {
-            let step = steps[0].min(steps[1]);
-            let long = axis(Quantity::FLong);
+            let step = steps[short].min(steps[long]);
+            let longs = axis(Quantity::FLong);
             for (s, s_weight) in axis(Quantity::FShort) {
-                for &(l, l_weight) in &long {
+                for &(l, l_weight) in &longs {
                     let b = 1.0 - s - l;
                     let below_top =
                         if background.high < 1.0 { inside(background.high - b, step) } else { 1.0 };
@@ -82,11 +86,11 @@ impl UniformGrid {
                     );
                 }
             }
-            steps[2] = if steps[0] == steps[1] { step } else { 0.0 };
+            steps[flat] = if steps[short] == steps[long] { step } else { 0.0 };
         } else {
             let along =
                 if size(Quantity::FShort).is_some() { Quantity::FShort } else { Quantity::FLong };
-            let (step, values) = (steps[along.slot()], axis(along));
+            let (step, values) = (steps[along as usize], axis(along));
             for (b, b_weight) in axis(Quantity::FBackground) {
                 for &(f, weight) in &values {
                     let rest = 1.0 - b - f;
@@ -99,21 +103,25 @@ impl UniformGrid {
                     }
                 }
             }
-            if !background.is_free() || steps[2] == step {
-                steps[1 - along.slot()] = step;
+            if !background.is_free() || steps[flat] == step {
+                steps[if along == Quantity::FShort { long } else { short }] = step;
             }
         }
 
         let long = axis(if prior.has_short() { Quantity::TauLong } else { Quantity::Tau });
-        let overlap = prior.short().high > prior.tau_long_ns.low;
+        let overlap = prior.has_short() && prior.short().high > prior.long().low;
+        let step = steps[Quantity::TauShort as usize].max(steps[Quantity::TauLong as usize]);
+        let short = if prior.has_short() { axis(Quantity::TauShort) } else { vec![(0.0, 1.0)] };
         let mut lifetimes = Vec::new();
-        for (short, short_weight) in axis(Quantity::TauShort) {
+        for (short, short_weight) in short {
             for &(long, long_weight) in &long {
-                let ordered =
-                    if overlap { inside(long - short, steps[3].max(steps[4])) } else { 1.0 };
+                let ordered = if overlap { inside(long - short, step) } else { 1.0 };
                 if ordered > 0.0 {
                     let weight = short_weight * long_weight * ordered;
-                    lifetimes.push([short.ln(), long.ln(), 0.0, weight.ln()].map(|x| x as f32));
+                    lifetimes.push((
+                        if prior.has_short() { [short, long] } else { [long, 0.0] },
+                        weight.ln(),
+                    ));
                 }
             }
         }
@@ -122,11 +130,33 @@ impl UniformGrid {
                 "no point of --grid lies within --f-background; grid f_background instead of f_long".into(),
             ));
         }
-        Ok(Self { sizes, fractions, lifetimes, steps: steps.map(|step| step as f32) })
+        Ok(Self { sizes, fractions, lifetimes, steps })
     }
 
     pub(crate) fn points(&self) -> usize {
         self.fractions.len() * self.lifetimes.len()
+    }
+
+    /// A point, and the log of its weight. The fractions change faster than the lifetimes.
+    pub(crate) fn point(&self, index: usize) -> (Parameters, f64) {
+        let (fractions, first) = self.fractions[index % self.fractions.len()];
+        let (tau_ns, second) = self.lifetimes[index / self.fractions.len()];
+        let mut at = Parameters::default();
+        at.fractions[..fractions.len()].copy_from_slice(&fractions);
+        at.tau_ns[..tau_ns.len()].copy_from_slice(&tau_ns);
+        (at, first + second)
+    }
+
+    /// The spacing of a quantity whose values are evenly spaced, else 0.
+    pub(crate) fn step(&self, quantity: Quantity) -> f32 {
+        self.steps[quantity as usize] as f32
+    }
+
+    /// The grid is too coarse if a step exceeds half a standard deviation, or if the weight lies on fewer than
+    /// four nodes along each axis.
+    pub(crate) fn error(&self, step: f32, sd: f32, effective_points: f64) -> f32 {
+        let least = 4f64.powi(self.sizes.len() as i32);
+        (2.0 * step / sd.max(1e-30)).max((least / effective_points) as f32).min(1e30)
     }
 }
 
@@ -198,9 +228,8 @@ mod tests {
         ];
         for (prior, sizes) in priors {
             let grid = UniformGrid::new(&prior, &sizes).unwrap();
-            let total =
-                |nodes: &[[f32; 4]]| nodes.iter().map(|node| f64::from(node[3]).exp()).sum::<f64>();
-            let ratio = total(&grid.fractions) * total(&grid.lifetimes) / prior.volume();
+            let total = (0..grid.points()).map(|point| grid.point(point).1.exp()).sum::<f64>();
+            let ratio = total / prior.volume();
             assert!((ratio - 1.0).abs() < 0.01, "{sizes:?}: {ratio}");
         }
     }

@@ -10,8 +10,8 @@ use crate::model::Quantity;
 const MAX_PLANE_PIXELS: usize = 1 << 28;
 const MAX_PLANES: usize = 1 << 22;
 
-/// The most telling first: a page that must leave quantities out drops the last ones.
-const BY_INTEREST: [Quantity; 9] = [
+/// The most telling first, and then the others: a page that must leave quantities out drops the last ones.
+const BY_INTEREST: [Quantity; 8] = [
     Quantity::TauMean,
     Quantity::Tau,
     Quantity::AShort,
@@ -20,7 +20,6 @@ const BY_INTEREST: [Quantity; 9] = [
     Quantity::FretEfficiency,
     Quantity::FShort,
     Quantity::FBackground,
-    Quantity::FLong,
 ];
 
 #[derive(Clone)]
@@ -44,7 +43,8 @@ pub(crate) struct Maps<'a> {
 /// The quantities that have a posterior in a group, such as `regions/`.
 pub(super) fn quantities(result: &ResultFile, group: &str) -> Vec<Quantity> {
     let is_stored = |q: &Quantity| result.entry(&format!("{group}{}/mean", q.name())).is_some();
-    BY_INTEREST.into_iter().filter(is_stored).collect()
+    let others = Quantity::ALL.into_iter().filter(|quantity| !BY_INTEREST.contains(quantity));
+    BY_INTEREST.into_iter().chain(others).filter(is_stored).collect()
 }
 
 /// Every combination of one index from each list, the last changing fastest.

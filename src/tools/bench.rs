@@ -33,9 +33,12 @@ pub(crate) struct Measurement {
     pub pixels: usize,
     pub pixels_per_second: f64,
     pub evaluations_per_pixel: f64,
-    /// Of a second run of the same pixels, with each kernel timed.
+    /// Of a second run of the same pixels, with the kernel timed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gpu: Option<Counters>,
+    /// Of that run: the time that the host did not spend waiting for the device.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host_seconds: Option<f64>,
 }
 
 impl Workload {
@@ -49,12 +52,8 @@ impl Workload {
                 let args = format!("--pattern gradient --shape {DISTINCT} --photons {photons}");
                 let simulation = Simulation::new(&SimulationFlags::parse(args.split(' '))?)?;
                 let (short, long) =
-                    ranges.unwrap_or((simulation.prior.short(), simulation.prior.tau_long_ns));
-                let prior = Prior {
-                    tau_short_ns: Some(short),
-                    tau_long_ns: long,
-                    f_background: Span::UNIT,
-                };
+                    ranges.unwrap_or((simulation.prior.short(), simulation.prior.long()));
+                let prior = Prior::two(short, long, Span::UNIT).unwrap_or(simulation.prior);
                 let counts = simulation.counts(0..DISTINCT);
                 let problem = Problem::image(Model { instrument: simulation.instrument, prior });
                 workloads.push(Self { lifetimes, photons, problem, counts });
@@ -67,7 +66,7 @@ impl Workload {
         concat((0..pixels / DISTINCT).map(|_| Ok(self.counts.clone())))
     }
 
-    /// Doubles the pixels until a run takes `seconds`, after one that builds the tables.
+    /// Doubles the pixels until a run takes `seconds`, after one that builds the cells.
     pub(crate) fn measure(
         &self,
         backend: &dyn Backend,
@@ -95,23 +94,27 @@ impl Workload {
                         .sum::<f64>()
                         / DISTINCT as f64,
                     gpu: None,
+                    host_seconds: None,
                 });
             }
             pixels *= 2;
         }
     }
 
-    /// What a GPU that times its kernels does for this many pixels, once its tables are up and its dispatches sized.
+    /// What a GPU that times its kernel does for this many pixels once their cells are built, and the host's own seconds.
     pub(crate) fn count(
         &self,
         gpu: &Gpu,
         pixels: usize,
         progress: Progress<'_>,
-    ) -> Result<Counters> {
+    ) -> Result<(Counters, f64)> {
         let (solver, counts) = (gpu.prepare(&self.problem)?, self.repeated(pixels)?);
         fit_all(&*solver, &self.problem, &counts, 1, progress)?;
         gpu.take_counters();
+        let started = Instant::now();
         fit_all(&*solver, &self.problem, &counts, 1, progress)?;
-        Ok(gpu.take_counters())
+        let counters = gpu.take_counters();
+        let seconds = started.elapsed().as_secs_f64() - counters.seconds_waiting;
+        Ok((counters, seconds))
     }
 }

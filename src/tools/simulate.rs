@@ -20,7 +20,7 @@ use crate::io::hdf5::attributes::write_string;
 use crate::io::native::{CountType, NativeWriter};
 use crate::io::output::PendingFile;
 use crate::io::source::{Curve, Layout};
-use crate::model::{Instrument, Parameters, Prior, Quantity, Span, TimeBase};
+use crate::model::{Instrument, Parameters, Point, Prior, Quantity, Span, TimeBase};
 use crate::settings::values::{self, Extent, Number, Period, Time};
 
 const MAX_PIXELS: usize = 1 << 26;
@@ -166,9 +166,9 @@ impl Simulation {
         }
         let response = pulse.response.clone();
         let instrument = Instrument::new(time, response, 0..time.bins, &vec![1.0; time.bins]);
-        if [prior.short().low, prior.tau_long_ns.high]
+        if [prior.short().low, prior.long().high]
             .iter()
-            .any(|&tau| instrument.component(tau).seen < 1e-3)
+            .any(|&tau| instrument.decay(tau).seen < 1e-3)
         {
             return Err(refuse(
                 "hardly a photon would fall in the record; check --irf-shift, --bin-width and the lifetimes",
@@ -224,22 +224,24 @@ impl Simulation {
                 }
             }
         }
-        let (prior, long) = (&self.prior, self.prior.tau_long_ns);
+        let (prior, long) = (&self.prior, self.prior.long());
         let f_short = if prior.has_short() { self.flags.f_short.span().at(shares[0]) } else { 0.0 };
         let (f_background, tau_short_ns) =
             (prior.f_background.at(shares[3]), prior.short().at(shares[1]));
         let tau_long_ns = Span::new(long.low.max(tau_short_ns), long.high)
             .at(shares[if prior.has_short() { 2 } else { 0 }]);
-        (
+        let truth = if prior.has_short() {
             Parameters {
-                f_short,
-                f_long: 1.0 - f_short - f_background,
-                f_background,
-                tau_short_ns,
-                tau_long_ns,
-            },
-            brightness,
-        )
+                fractions: [f_short, 1.0 - f_short - f_background, f_background, 0.0, 0.0],
+                tau_ns: [tau_short_ns, tau_long_ns, 0.0],
+            }
+        } else {
+            Parameters {
+                fractions: [1.0 - f_background, f_background, 0.0, 0.0, 0.0],
+                tau_ns: [tau_long_ns, 0.0, 0.0],
+            }
+        };
+        (truth, brightness)
     }
 
     fn draw(&self, pixel: usize, histogram: &mut [u32]) {
@@ -255,11 +257,12 @@ impl Simulation {
         let periods = (time.bins as f64 / period - 1e-9).ceil() as u32;
         for _ in 0..photons as u64 {
             let kind: f64 = rng.random();
-            if kind >= truth.f_short + truth.f_long {
+            if kind >= 1.0 - truth.fractions[self.prior.background()] {
                 histogram[rng.random_range(0..time.bins)] += 1;
                 continue;
             }
-            let tau = if kind < truth.f_short { truth.tau_short_ns } else { truth.tau_long_ns }
+            let tau = truth.tau_ns
+                [if kind < truth.fractions[0] { 0 } else { self.prior.decays() - 1 }]
                 / time.bin_width_ns;
             // The fractions are those of the record, so a photon that misses it is drawn again.
             loop {
@@ -296,24 +299,19 @@ impl Simulation {
 
     /// The true value of every quantity in every pixel, constants included.
     pub(crate) fn truths(&self) -> Vec<(Quantity, Vec<f32>)> {
-        let two = self.prior.has_short();
-        let has = |quantity: &Quantity| {
-            *quantity == Quantity::FBackground || (*quantity == Quantity::Tau) != two
-        };
-        let mut maps: Vec<_> =
-            Quantity::ALL.into_iter().filter(has).map(|quantity| (quantity, Vec::new())).collect();
-        let mut seen = [(f64::NAN, 0.0); 2];
+        let (prior, mut known) = (&self.prior, vec![(f64::NAN, 0.0); self.prior.decays()]);
+        let quantities = Quantity::ALL.into_iter().filter(|quantity| quantity.exists(prior));
+        let mut maps: Vec<_> = quantities.map(|quantity| (quantity, Vec::new())).collect();
         for pixel in 0..self.layout.pixels() {
             let truth = self.truth(pixel).0;
-            for (seen, tau) in seen
-                .iter_mut()
-                .zip([truth.tau_short_ns, truth.tau_long_ns])
-                .filter(|(seen, tau)| seen.0 != *tau)
+            for (known, tau) in
+                known.iter_mut().zip(truth.tau_ns).filter(|(known, tau)| known.0 != *tau)
             {
-                *seen = (tau, self.instrument.component(tau).seen);
+                *known = (tau, self.instrument.decay(tau).amplitude(tau));
             }
-            let values = truth.values(seen[0].1, seen[1].1);
-            maps.iter_mut().for_each(|(quantity, map)| map.push(values[quantity.slot()] as f32));
+            let point = Point::new(truth, &Vec::from_iter(known.iter().map(|known| known.1)));
+            maps.iter_mut()
+                .for_each(|(quantity, map)| map.push(quantity.value(prior, &point) as f32));
         }
         maps
     }

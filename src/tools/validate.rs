@@ -17,6 +17,7 @@ use crate::io::selection::is_inside;
 use crate::io::source::Source;
 use crate::io::values::{concat, to_f64};
 use crate::model::{Instrument, Model, Prior, Span};
+use crate::posterior::marginals::Frame;
 use crate::posterior::{Backend, Detail, Method, PixelFit, Problem};
 
 /// The accuracy contract, in standard deviations of the reference: mean, sd, and the interval's ends.
@@ -66,7 +67,7 @@ pub(crate) struct Verdict {
 
 impl Case {
     fn simulated(name: &str, prior: Option<Prior>, truths: &[&str], uneven: bool) -> Result<Self> {
-        // Few bins keep the reference quick; the long record is for the shaders that work in teams.
+        // Few bins keep the reference quick; the long record has excluded and uneven bins.
         let bins = if uneven { "600" } else { "96" };
         let mut instrument = None;
         let mut pieces = Vec::new();
@@ -149,7 +150,7 @@ impl Case {
     pub(crate) fn sampled(job: &mut Job, count: Option<usize>) -> Result<Self> {
         let (flags, model) = (job.calibration.resolved.clone(), &job.problem.model);
         let (instrument, mask) = (model.instrument.clone(), job.input.mask.clone());
-        let count = count.unwrap_or([32, 16, 4][model.prior.free_lifetimes()]);
+        let count = count.unwrap_or([32, 16, 4][model.prior.free_lifetimes().len()]);
         let mut rng = ChaCha8Rng::seed_from_u64(flags.seed.unwrap_or(0));
         let (mut sample, mut seen) = (Vec::new(), 0);
         job.with_pixels(|source: &mut dyn Source| {
@@ -231,7 +232,8 @@ impl Case {
             for (fit, exact) in fits.iter().zip(reference).filter(|(fit, _)| !excused(fit)) {
                 let (got, exact) = (fit.of(quantity), exact.of(quantity));
                 for ((worst, got), want) in worst.iter_mut().zip(got.values()).zip(exact.values()) {
-                    let difference = (got - want).abs() / exact.sd.max(exact.bin_width);
+                    let difference = (got - want).abs()
+                        / exact.sd.max(Frame::new(&self.problem, quantity, exact).bin_width);
                     *worst = worst.max(if difference.is_finite() { difference } else { f32::MAX });
                 }
             }
@@ -267,7 +269,8 @@ mod tests {
 
     use super::*;
     use crate::backend::cpu::Cpu;
-    use crate::posterior::{Batch, Fits, Solver, Summary};
+    use crate::posterior::groups::Groups;
+    use crate::posterior::{Batch, Fits, Solver, Summary, Tiling};
 
     /// The CPU backend with one fault in `f_short`.
     #[derive(Clone)]
@@ -283,19 +286,23 @@ mod tests {
         }
 
         fn prepare(&self, problem: &Problem) -> Result<Arc<dyn Solver>> {
-            Ok(Arc::new(Self(self.0, Some(Cpu::new().solver(problem)))))
+            Ok(Arc::new(Self(self.0, Some(Cpu::new().prepare(problem)?))))
         }
     }
 
     impl Solver for Faulty {
         fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
             let mut fits = self.1.as_ref().unwrap().fit(batch)?;
-            fits.pixels.iter_mut().for_each(|fit| self.0(&mut fit.summaries[0]));
+            fits.summaries.iter_mut().step_by(fits.quantities.len()).for_each(self.0);
             Ok(fits)
         }
 
-        fn tile_pixels(&self) -> usize {
-            64
+        fn groups(&self) -> &Groups {
+            self.1.as_ref().unwrap().groups()
+        }
+
+        fn tiling(&self) -> Tiling {
+            Tiling::Apart(64)
         }
     }
 

@@ -5,6 +5,8 @@ mod bad_input;
 mod commands;
 mod coverage;
 mod detectors;
+#[cfg(target_os = "linux")]
+mod faults;
 mod instruments;
 mod irf;
 mod options;

@@ -1,35 +1,17 @@
-//! The CPU backend. Each stage has a shader of the same name.
+//! The CPU backend: the kernel in vectors.
 
-mod abreast;
-mod centre;
-mod evaluate;
-mod fractions;
-mod group;
-mod mcmc;
-mod mesh;
-mod node;
 mod peak;
-mod pixel;
-mod points;
-mod project;
-mod reduce;
-mod rows;
-mod unit;
+mod sum;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use fearless_simd::{Level, dispatch};
 
-use self::evaluate::LatticeBlock;
-use self::fractions::Ranges;
 use crate::error::Result;
-use crate::lanes::LANES;
-use crate::posterior::lattice::{LEVELS, POINTS_PER_NODE};
-use crate::posterior::{Backend, Batch, Class, Fits, Method, Plan, Problem, Solver};
+use crate::posterior::sum::{Goal, Kernel, Sum};
+use crate::posterior::{Backend, Problem, Solver};
 
-/// So many counts stay in the cache from being read to being projected.
-const TILE_VALUES: usize = 1 << 20;
-
+#[derive(Clone, Copy)]
 pub(crate) struct Cpu {
     level: Level,
 }
@@ -40,20 +22,9 @@ impl Cpu {
         Self { level: Level::new() }
     }
 
-    pub(crate) fn solver(&self, problem: &Problem) -> Arc<dyn Solver> {
-        Arc::new(CpuSolver {
-            level: self.level,
-            ranges: Ranges::new(&problem.model),
-            plan: Plan::new(problem),
-            lattices: Default::default(),
-            small_lattices: Default::default(),
-        })
-    }
-
-    /// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood for a problem's brighter pixels.
-    pub(crate) fn rates(&self, problem: &Problem) -> [f64; 2] {
-        let plan = Plan::new(problem);
-        dispatch!(self.level, simd => peak::rates(simd, plan.tier(plan.class(1e4, || true))))
+    /// GFLOP/s of one thread: of bare multiply-adds, and of the sum over points.
+    pub(crate) fn rates(&self) -> [f64; 2] {
+        dispatch!(self.level, simd => peak::rates(simd))
     }
 
     /// One for each instruction set that this processor can run.
@@ -82,50 +53,18 @@ impl Backend for Cpu {
     }
 
     fn prepare(&self, problem: &Problem) -> Result<Arc<dyn Solver>> {
-        Ok(self.solver(problem))
+        Ok(problem.solver(self.level, Arc::new(*self)))
     }
 }
 
-struct CpuSolver {
-    level: Level,
-    plan: Plan,
-    ranges: Ranges,
-    lattices: [OnceLock<Vec<LatticeBlock>>; *LEVELS.end() as usize + 1],
-    /// The same, node by node.
-    small_lattices: [OnceLock<Vec<[[f32; POINTS_PER_NODE]; 3]>>; group::LAST_ABREAST as usize + 1],
-}
-
-impl CpuSolver {
-    fn lattice(&self, level: u32) -> &[LatticeBlock] {
-        self.lattices[level as usize]
-            .get_or_init(|| evaluate::lay_out(&self.plan.problem.model.prior, level))
+impl Kernel for Cpu {
+    fn run(&self, goal: Goal, sums: &mut [Sum<'_>]) -> Result<()> {
+        sums.iter_mut().for_each(|sum| dispatch!(self.level, simd => sum::run(simd, goal, sum)));
+        Ok(())
     }
 
-    fn small_lattice(&self, level: u32) -> &[[[f32; POINTS_PER_NODE]; 3]] {
-        self.small_lattices[level as usize]
-            .get_or_init(|| self.lattice(level).iter().flat_map(LatticeBlock::fractions).collect())
-    }
-}
-
-impl Solver for CpuSolver {
-    fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
-        let mut fits = Fits::zeroed(&self.plan.problem, batch.members.len());
-        for (class, positions) in self.plan.classes(&batch) {
-            dispatch!(self.level, simd => group::fit_class(simd, self, class, &batch, &positions, &mut fits));
-        }
-        self.plan.doubt_strays(&batch, &mut fits);
-        Ok(fits)
-    }
-
-    fn tile_pixels(&self) -> usize {
-        let problem = &self.plan.problem;
-        match &problem.method {
-            Method::Mcmc { .. } => 1,
-            Method::Uniform(grid) => ((1 << 22) / grid.points()).clamp(1, 256),
-            Method::Adaptive => ((1 << 18) >> self.plan.first_level(Class::default()))
-                .min((TILE_VALUES / problem.model.instrument.time.bins).max(LANES))
-                .min(problem.histograms.div_ceil(16))
-                .max(1),
-        }
+    /// One cell at a time, while its table is still in the cache.
+    fn appetite(&self) -> usize {
+        0
     }
 }

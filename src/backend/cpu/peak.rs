@@ -1,4 +1,4 @@
-//! How near the likelihood's inner loop comes to what the processor can do.
+//! How near the sum over points comes to what the processor can do.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -6,17 +6,17 @@ use std::time::Instant;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::node::Node;
-use super::pixel::Pixel;
-use crate::lanes::{LANES, is_avx512, splat};
-use crate::posterior::Tier;
-use crate::posterior::lattice::POINTS_PER_NODE;
+use super::sum::accumulate;
+use crate::posterior::BINS;
+use crate::posterior::cell::Table;
 
-/// Floating-point operations for one point in one column: 4 for the rate, and the weighted logarithm's.
-/// Taking a number apart into mantissa and exponent is not counted, and a division counts as one.
-fn flops_per_term<S: Simd>(simd: S) -> usize {
-    4 + if is_avx512(simd) { 14 } else { 10 }
-}
+/// A table as large as a cell's with both lifetimes free.
+const POINTS: usize = 4096;
+const TERMS: usize = 14;
+const QUANTITIES: usize = 9;
+
+/// For one member and point: the dot product, 13 for the weight and its square, and an addition for each quantity.
+const FLOPS: usize = 2 * TERMS + 13 + QUANTITIES;
 
 /// The best of several short runs, in GFLOP/s.
 #[inline(always)]
@@ -44,22 +44,14 @@ fn multiply_add<S: Simd>(simd: S, turns: usize) {
     black_box(chains);
 }
 
-#[simd]
-fn likelihoods<S: Simd>(simd: S, node: &Node<'_, S>, pixel: &Pixel, turns: usize) {
-    let points = [[splat(simd, 0.3), splat(simd, 0.6), splat(simd, 0.1)]; POINTS_PER_NODE];
-    for _ in 0..turns {
-        black_box(pixel.log_likelihood(node, black_box(&points)));
-    }
-}
-
-/// GFLOP/s of one thread: of bare multiply-adds, and of the likelihood on a tier's columns.
-pub(super) fn rates<S: Simd>(simd: S, tier: &Tier) -> [f64; 2] {
-    let (node, mut pixel) = (Node::new(simd, tier), Pixel::default());
-    pixel.load(simd, tier, std::iter::repeat(1.0), tier.columns as f32);
+/// GFLOP/s of one thread: of bare multiply-adds, and of the sum over points.
+pub(super) fn rates<S: Simd>(simd: S) -> [f64; 2] {
+    let (table, one) = (Table::random(POINTS, TERMS, QUANTITIES, 0), S::f32s::splat(simd, 1.0));
+    let mut masses = vec![[one; BINS + 1]; QUANTITIES];
     [
         best_rate(200_000 * 12 * 2 * S::f32s::LEN, || multiply_add(simd, 200_000)),
-        best_rate(2000 * POINTS_PER_NODE * LANES * tier.columns * flops_per_term(simd), || {
-            likelihoods(simd, &node, &pixel, 2000)
+        best_rate(POINTS * S::f32s::LEN * FLOPS, || {
+            black_box(accumulate(simd, &table, &[one; TERMS], &mut masses));
         }),
     ]
 }

@@ -1,48 +1,105 @@
-//! The GPU backend: the host uploads tables and histograms, and the shaders do the rest.
+//! The GPU backend: the host uploads cells' tables and members' coefficients, and only summaries come back.
 
 mod adapter;
 mod device;
-mod group;
-mod params;
-mod tables;
+mod shader;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::Instant;
+use std::sync::Arc;
 
 pub(crate) use adapter::{Adapter, adapters, choose, hardware};
+use bytemuck::Zeroable;
 pub(crate) use device::Counters;
+use fearless_simd::Level;
 
 use self::device::Device;
-use self::group::{Group, Workspace, capacity, search_points};
-use self::tables::{MAX_BINS, TierTables};
-use crate::error::{Error, Result};
-use crate::posterior::{Backend, Batch, Class, Fits, Method, Plan, Problem, Solver};
+use self::shader::{CHUNK, Item, List, MEMBERS, Params, Record};
+use crate::error::Result;
+use crate::lanes::LANES;
+use crate::posterior::cell::Table;
+use crate::posterior::sum::{Goal, Kernel, Sum};
+use crate::posterior::{BINS, Backend, Problem, Solver};
 
-/// Tiles on the device at once: one is uploaded or read back while the other is computed.
-const IN_FLIGHT: usize = 2;
+/// Pairs of a member and a point in one dispatch. That is thousands of workgroups, and even on an integrated GPU far
+/// from the two seconds after which Windows resets a driver.
+const DISPATCH_PAIRS: usize = 1 << 25;
 
-/// Dispatches are sized to take this long, far from the two seconds after which Windows resets a driver.
-const DISPATCH_SECONDS: f64 = 0.1;
-
-/// Columns evaluated in a dispatch: at first, and at most.
-const FIRST_BUDGET: usize = 1 << 24;
-const MAX_BUDGET: usize = 1 << 31;
-
-struct Shared {
-    device: Device,
-    workspaces: [Mutex<Workspace>; IN_FLIGHT],
-    turn: AtomicUsize,
-    budget: AtomicUsize,
-}
+/// These keep a dispatch within wgpu's default limits: 65,535 workgroups along an axis, and buffers of 128 MB.
+const MOST_ITEMS: usize = 1 << 14;
+const MOST_WORDS: usize = 1 << 23;
 
 #[derive(Clone)]
 pub(crate) struct Gpu {
-    shared: Arc<Shared>,
+    device: Arc<Device>,
     name: String,
-    software: bool,
+}
+
+/// One dispatch, as it is put together.
+#[derive(Default)]
+struct Dispatch {
+    input: Vec<u32>,
+    items: Vec<Item>,
+    /// For each item: its sum, and its first member there.
+    owners: Vec<(usize, usize)>,
+    records: usize,
+}
+
+/// A counting sort of one chunk's points by their bins.
+fn list(bins: impl Iterator<Item = u8> + Clone) -> List {
+    let (mut list, mut counts, mut start) = (List::zeroed(), [0; BINS], 0);
+    bins.clone().for_each(|bin| counts[usize::from(bin)] += 1);
+    for (range, count) in list.ranges.iter_mut().zip(counts) {
+        (*range, start) = ([start; 2], start + count);
+    }
+    for (point, bin) in bins.enumerate() {
+        let end = &mut list.ranges[usize::from(bin)][1];
+        (list.points[usize::from(*end)], *end) = (point as u8, *end + 1);
+    }
+    list
+}
+
+impl Dispatch {
+    /// Appends to the input, and says where.
+    fn push<T: bytemuck::Pod>(&mut self, values: &[T]) -> u32 {
+        let at = self.input.len() as u32;
+        self.input.extend_from_slice(bytemuck::cast_slice(values));
+        at
+    }
+
+    /// An item with no members yet.
+    fn push_table(&mut self, table: &Table) -> Item {
+        let (rows_at, bins_at, quantities) =
+            (self.push(&table.rows), self.push(&table.bins), table.bins.len());
+        let lists_at = self.input.len() as u32;
+        for chunk in table.bin_of.chunks(CHUNK / LANES * quantities) {
+            for q in 0..quantities {
+                let bins: [[u8; LANES]; CHUNK / LANES] =
+                    std::array::from_fn(|block| chunk[block * quantities + q]);
+                let list = list(bins.as_flattened().iter().copied());
+                self.input.extend(bytemuck::cast::<_, [u32; size_of::<List>() / 4]>(list));
+            }
+        }
+        Item { rows_at, lists_at, bins_at, terms: table.terms as u32, ..Item::zeroed() }
+    }
+
+    fn push_members(&mut self, table: Item, sum: &Sum<'_>, owner: (usize, usize)) {
+        let (terms, members) = (sum.table.terms, MEMBERS.min(sum.totals.len() - owner.1));
+        let coefficients_at = self.input.len() as u32;
+        for term in 0..terms {
+            let coefficient =
+                |lane: usize| sum.coefficients[(owner.1 + lane.min(members - 1)) * terms + term];
+            self.input.extend((0..MEMBERS).map(|lane| coefficient(lane).to_bits()));
+        }
+        self.items.push(Item {
+            coefficients_at,
+            members: members as u32,
+            first_record: self.records as u32,
+            ..table
+        });
+        self.owners.push(owner);
+        self.records += members * sum.table.bins.len();
+    }
 }
 
 impl Gpu {
@@ -50,33 +107,48 @@ impl Gpu {
         Self::open_with(adapter, false)
     }
 
-    /// With `timed`, every kernel is timed, and the host waits for each submission.
+    /// With `timed`, the kernel is timed on the device.
     pub(crate) fn open_with(adapter: &Adapter, timed: bool) -> Result<Self> {
-        let device = Device::open(adapter, timed)?;
-        let workspaces = std::array::from_fn(|_| Mutex::new(Workspace::new(&device)));
-        device.check()?;
-        let shared = Shared {
-            device,
-            workspaces,
-            turn: AtomicUsize::new(0),
-            budget: AtomicUsize::new(FIRST_BUDGET),
-        };
-        Ok(Self {
-            shared: Arc::new(shared),
-            name: adapter.to_string(),
-            software: adapter.is_software(),
-        })
+        Ok(Self { device: Arc::new(Device::open(adapter, timed)?), name: adapter.to_string() })
     }
 
     /// What has been done since the last call.
     pub(crate) fn take_counters(&self) -> Counters {
-        std::mem::take(&mut self.shared.device.counters())
+        self.device.take_counters()
     }
 
-    /// Loses the device, as a driver's reset does.
-    #[cfg(test)]
-    pub(crate) fn lose(&self) {
-        self.shared.device.device.destroy();
+    /// Runs a dispatch, and hands its records to their sums if they all bear their proof.
+    fn finish(&self, mut dispatch: Dispatch, params: &Params, sums: &mut [Sum<'_>]) -> Result<()> {
+        let (nonce, quantities) = (self.device.next_nonce(), params.quantities as usize);
+        dispatch.items.iter_mut().for_each(|item| item.nonce = nonce);
+        let records =
+            self.device.dispatch(params, &dispatch.items, &dispatch.input, dispatch.records)?;
+        let is_proven = |(number, record): (u32, &Record)| {
+            let words = &bytemuck::cast_ref::<_, [u32; size_of::<Record>() / 4]>(record)
+                [..size_of::<Record>() / 4 - 1];
+            words
+                .iter()
+                .chain(&[nonce, number, params.chunks])
+                .fold(0u32, |sum, &word| sum.wrapping_add(word))
+                == record.proof
+        };
+        if !(0..).zip(&records).all(is_proven) {
+            return Err(self.device.failure("it returned results that it had not computed"));
+        }
+        for (item, &(sum, first)) in dispatch.items.iter().zip(&dispatch.owners) {
+            let records =
+                &records[item.first_record as usize..][..item.members as usize * quantities];
+            let Sum { totals, summaries, .. } = &mut sums[sum];
+            summaries[first * quantities..]
+                .iter_mut()
+                .zip(records)
+                .for_each(|(to, record)| *to = record.summary);
+            totals[first..]
+                .iter_mut()
+                .zip(records.chunks(quantities))
+                .for_each(|(to, records)| *to = records[0].totals);
+        }
+        Ok(())
     }
 }
 
@@ -90,79 +162,33 @@ impl Backend for Gpu {
     }
 
     fn prepare(&self, problem: &Problem) -> Result<Arc<dyn Solver>> {
-        if problem.model.instrument.window.len() > MAX_BINS {
-            return Err(Error::Gpu(format!(
-                "the GPU takes windows of up to {MAX_BINS} bins; use --rebin-time or --backend cpu"
-            )));
-        }
-        Ok(Arc::new(GpuSolver {
-            gpu: self.clone(),
-            plan: Plan::new(problem),
-            tiers: [const { OnceLock::new() }; _],
-        }))
+        Ok(problem.solver(Level::new(), Arc::new(self.clone())))
     }
 }
 
-struct GpuSolver {
-    gpu: Gpu,
-    plan: Plan,
-    tiers: [OnceLock<std::result::Result<TierTables, String>>; Class::COUNT],
-}
-
-impl Solver for GpuSolver {
-    fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
-        let (shared, plan) = (&*self.gpu.shared, &self.plan);
-        let mut fits = Fits::zeroed(&plan.problem, batch.members.len());
-        let workspace = &shared.workspaces[shared.turn.fetch_add(1, Ordering::Relaxed) % IN_FLIGHT];
-        let mut workspace = workspace.lock().unwrap_or_else(PoisonError::into_inner);
-        for (class, positions) in plan.classes(&batch) {
-            let upload = || {
-                TierTables::new(&shared.device, plan, plan.tier(class))
-                    .map_err(|error| error.to_string())
-            };
-            let tables = self.tiers[class.index()]
-                .get_or_init(upload)
-                .as_ref()
-                .map_err(|reason| Error::Gpu(reason.clone()))?;
-            let mut rest = positions.as_slice();
-            while !rest.is_empty() {
-                let (budget, params, started) =
-                    (shared.budget.load(Ordering::Relaxed), tables.params, Instant::now());
-                let affordable = budget / (4 * params.quads as usize * search_points(plan));
-                let positions;
-                (positions, rest) =
-                    rest.split_at(affordable.min(capacity(plan, &params)).clamp(1, rest.len()));
-                let mut group = Group {
-                    device: &shared.device,
-                    plan,
-                    tables,
-                    workspace: &mut workspace,
-                    params,
-                    budget,
-                    work: 0,
-                };
-                group.fit(&batch, positions, plan.first_level(class), &mut fits)?;
-                // Too little work measures the latency, not the rate. One slow reading, such as of a
-                // shader's compilation, can only halve the budget.
-                if group.work >= budget / 2 {
-                    let measured =
-                        group.work as f64 * DISPATCH_SECONDS / started.elapsed().as_secs_f64();
-                    let next = (measured as usize).clamp(budget / 2, budget.saturating_mul(8));
-                    shared
-                        .budget
-                        .store(next.clamp(FIRST_BUDGET / 4, MAX_BUDGET), Ordering::Relaxed);
+impl Kernel for Gpu {
+    fn run(&self, goal: Goal, sums: &mut [Sum<'_>]) -> Result<()> {
+        let Some(Sum { table, .. }) = sums.first() else { return Ok(()) };
+        let (points, mut dispatch) = (table.points(), Dispatch::default());
+        let params =
+            Params { chunks: (points / CHUNK) as u32, quantities: table.bins.len() as u32, goal };
+        // Twice the appetite, so that a helping that goes a little beyond it is not split.
+        let most_items = (2 * DISPATCH_PAIRS / (MEMBERS * points)).min(MOST_ITEMS);
+        for index in 0..sums.len() {
+            let mut table = None;
+            for first in (0..sums[index].totals.len()).step_by(MEMBERS) {
+                if dispatch.items.len() >= most_items || dispatch.input.len() >= MOST_WORDS {
+                    self.finish(std::mem::take(&mut dispatch), &params, sums)?;
+                    table = None;
                 }
+                let table = *table.get_or_insert_with(|| dispatch.push_table(sums[index].table));
+                dispatch.push_members(table, &sums[index], (index, first));
             }
         }
-        plan.doubt_strays(&batch, &mut fits);
-        Ok(fits)
+        self.finish(dispatch, &params, sums)
     }
 
-    fn tile_pixels(&self) -> usize {
-        let points = match &self.plan.problem.method {
-            Method::Uniform(grid) => grid.points(),
-            _ => 1 << self.plan.first_level(Class::default()),
-        };
-        ((1 << if self.gpu.software { 20 } else { 23 }) / points).max(1)
+    fn appetite(&self) -> usize {
+        DISPATCH_PAIRS
     }
 }

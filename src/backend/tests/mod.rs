@@ -1,0 +1,6 @@
+//! The backends against the accuracy contract.
+
+mod dice;
+mod images;
+mod kernels;
+mod trials;

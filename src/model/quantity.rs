@@ -1,0 +1,221 @@
+//! The one table of the quantities that a result reports.
+
+use std::ops::{Add, Div, Mul, Sub};
+
+use super::{MAX_DECAYS, Parameters, Prior, Span};
+
+/// A component, by the part that it plays in a model.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Role {
+    /// The first and the last of several decays.
+    Short,
+    Long,
+    /// The decay of a model that has one.
+    Only,
+    Background,
+}
+
+/// How a quantity follows from the parameters. `A` is a decay's amplitude.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Formula {
+    Fraction(Role),
+    Lifetime(Role),
+    /// `A / Σ A`
+    AmplitudeShare(Role),
+    /// `Σ A·τⁿ / Σ A·τⁿ⁻¹`
+    MeanLifetime(u8),
+    /// `1 − τ_short/τ_long`
+    Quenching,
+}
+
+use Formula::{AmplitudeShare, Fraction, Lifetime, MeanLifetime, Quenching};
+use Role::{Background, Long, Only, Short};
+
+macro_rules! quantities {
+    ($($quantity:ident, $name:literal, $description:literal, $formula:expr;)*) => {
+        /// Something that has a posterior.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Quantity { $($quantity),* }
+
+        impl Quantity {
+            pub(crate) const ALL: [Self; TABLE.len()] = [$(Self::$quantity),*];
+        }
+
+        const TABLE: &[(&str, &str, Formula)] = &[$(($name, $description, $formula)),*];
+    };
+}
+
+quantities! {
+    FShort, "f_short", "photon fraction of the short lifetime", Fraction(Short);
+    FLong, "f_long", "photon fraction of the long lifetime", Fraction(Long);
+    FBackground, "f_background", "photon fraction of the background", Fraction(Background);
+    TauShort, "tau_short", "short lifetime", Lifetime(Short);
+    TauLong, "tau_long", "long lifetime", Lifetime(Long);
+    Tau, "tau", "lifetime", Lifetime(Only);
+    AShort, "a_short", "amplitude fraction of the short lifetime", AmplitudeShare(Short);
+    TauMean, "tau_mean", "amplitude-weighted mean lifetime", MeanLifetime(1);
+    FretEfficiency, "fret_efficiency", "FRET efficiency", Quenching;
+    TauIntensity, "tau_intensity", "intensity-weighted mean lifetime", MeanLifetime(2);
+}
+
+/// A number, or a vector of them.
+pub(crate) trait Arithmetic:
+    Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Div<Output = Self>
+{
+}
+
+impl<T: Copy + Add<Output = T> + Sub<Output = T> + Mul<Output = T> + Div<Output = T>> Arithmetic
+    for T
+{
+}
+
+/// What the quantities are computed from.
+#[derive(Clone, Copy)]
+pub(crate) struct Point<T> {
+    pub parameters: Parameters<T>,
+    /// Of the decays, on any common scale. They are not all zero.
+    pub amplitudes: [T; MAX_DECAYS],
+}
+
+impl Point<f64> {
+    /// `per_photon` is each decay's [amplitude for a photon](super::Template::amplitude).
+    pub(crate) fn new(parameters: Parameters, per_photon: &[f64]) -> Self {
+        let mut amplitudes = [0.0; MAX_DECAYS];
+        for (k, per_photon) in per_photon.iter().enumerate() {
+            // Pure background has no amplitudes; the shares are then those of equal fractions.
+            amplitudes[k] = parameters.fractions[k].max(1e-300) * per_photon;
+        }
+        Self { parameters, amplitudes }
+    }
+}
+
+impl Role {
+    #[inline(always)]
+    fn component(self, prior: &Prior) -> usize {
+        match self {
+            Short | Only => 0,
+            Long => prior.decays() - 1,
+            Background => prior.background(),
+        }
+    }
+}
+
+impl Quantity {
+    pub(crate) fn name(self) -> &'static str {
+        TABLE[self as usize].0
+    }
+
+    pub(crate) fn description(self) -> &'static str {
+        TABLE[self as usize].1
+    }
+
+    #[inline(always)]
+    fn formula(self) -> Formula {
+        TABLE[self as usize].2
+    }
+
+    pub(crate) fn unit(self) -> &'static str {
+        if matches!(self.formula(), Lifetime(_) | MeanLifetime(_)) { "ns" } else { "1" }
+    }
+
+    /// Whether it is a lifetime whose range a flag sets.
+    pub(crate) fn is_lifetime(self) -> bool {
+        matches!(self.formula(), Lifetime(_))
+    }
+
+    pub(crate) fn is_derived(self) -> bool {
+        !matches!(self.formula(), Fraction(_) | Lifetime(_))
+    }
+
+    /// Whether a model has it, be it constant.
+    pub(crate) fn exists(self, prior: &Prior) -> bool {
+        match self.formula() {
+            Fraction(Background) => true,
+            Lifetime(Only) => !prior.has_short(),
+            _ => prior.has_short(),
+        }
+    }
+
+    /// The values that it can take.
+    pub(crate) fn support(self, prior: &Prior) -> Span {
+        let (short, long) = (prior.short(), prior.long());
+        match self.formula() {
+            Fraction(Background) => prior.f_background,
+            Fraction(_) => Span::new(0.0, 1.0 - prior.f_background.low),
+            Lifetime(role) => prior.lifetime(role.component(prior)),
+            AmplitudeShare(_) => Span::UNIT,
+            MeanLifetime(_) => Span::new(short.low, long.high),
+            Quenching => {
+                Span::new((1.0 - short.high / long.low).max(0.0), 1.0 - short.low / long.high)
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn value<T: Arithmetic>(self, prior: &Prior, point: &Point<T>) -> T {
+        let (Parameters { fractions, tau_ns }, decays) = (&point.parameters, prior.decays());
+        match self.formula() {
+            Fraction(role) => fractions[role.component(prior)],
+            Lifetime(role) => tau_ns[role.component(prior)],
+            AmplitudeShare(role) => {
+                point.amplitudes[role.component(prior)] / moment(point, decays, 0)
+            }
+            MeanLifetime(n) => moment(point, decays, n) / moment(point, decays, n - 1),
+            Quenching => (tau_ns[decays - 1] - tau_ns[0]) / tau_ns[decays - 1],
+        }
+    }
+}
+
+/// `Σ A·τⁿ`
+#[inline(always)]
+fn moment<T: Arithmetic>(point: &Point<T>, decays: usize, n: u8) -> T {
+    let mut sum = point.amplitudes[0];
+    for k in 0..decays {
+        let mut term = point.amplitudes[k];
+        for _ in 0..n {
+            term = term * point.parameters.tau_ns[k];
+        }
+        sum = if k == 0 { term } else { sum + term };
+    }
+    sum
+}
+
+impl Prior {
+    /// The quantities that are not constant.
+    pub(crate) fn quantities(&self) -> Vec<Quantity> {
+        let varies =
+            |quantity: &Quantity| quantity.exists(self) && quantity.support(self).is_free();
+        Quantity::ALL.into_iter().filter(varies).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn constants_are_not_reported() {
+        let names =
+            |prior: Prior| -> Vec<_> { prior.quantities().iter().map(|q| q.name()).collect() };
+        let fixed = Prior::two(Span::fixed(0.6), Span::fixed(2.8), Span::fixed(0.1)).unwrap();
+        assert_eq!(names(fixed), ["f_short", "f_long", "a_short", "tau_mean", "tau_intensity"]);
+        let one = Prior::one(Span::new(1.0, 2.0), Span::UNIT);
+        assert_eq!(names(one), ["f_background", "tau"]);
+    }
+
+    #[test]
+    fn derived_quantities_follow_their_definitions() {
+        let prior = Prior::two(Span::fixed(0.5), Span::fixed(2.0), Span::UNIT).unwrap();
+        let at = Parameters { fractions: [0.2, 0.6, 0.2, 0.0, 0.0], tau_ns: [0.5, 2.0, 0.0] };
+        // The amplitudes are 0.4 and 0.3.
+        let point = Point::new(at, &[2.0, 0.5]);
+        for (quantity, want) in [
+            (Quantity::AShort, 4.0 / 7.0),
+            (Quantity::TauMean, 0.8 / 0.7),
+            (Quantity::TauIntensity, 1.3 / 0.8),
+            (Quantity::FretEfficiency, 0.75),
+        ] {
+            assert!((quantity.value(&prior, &point) - want).abs() < 1e-12, "{quantity:?}");
+        }
+    }
+}

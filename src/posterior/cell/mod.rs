@@ -1,0 +1,314 @@
+//! A cell: one set of weighted points, with all that its members need to sum their posteriors over them.
+//!
+//! The log-likelihood of a member at a point is the dot product of the member's **coefficients** and the point's
+//! row of the **table**. Whoever takes that sum knows nothing more of the model.
+
+pub(crate) mod bins;
+mod fractions;
+pub(crate) mod lattice;
+mod mesh;
+mod pivots;
+mod points;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+use fearless_simd_macros::simd;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use self::bins::Bins;
+pub(crate) use self::pivots::MAX_RANK;
+use self::pivots::Pivots;
+pub(crate) use self::points::{Placement, Points};
+use super::groups::Groups;
+use super::likelihood::{Likelihood, total};
+use super::templates::{Fractions, Nodes, Templates, load};
+use crate::counts::Count;
+use crate::lanes::{LANES, Lanes, exp, flat, flat_mut, ln, splat};
+use crate::model::{Quantity, Span};
+
+/// What a [kernel](super::sum) reads.
+pub(crate) struct Table {
+    /// The number of coefficients of a member.
+    pub terms: usize,
+    /// For each block of sixteen points: the log of their weights, and then each term.
+    pub rows: Vec<Lanes>,
+    /// For each quantity.
+    pub bins: Vec<Bins>,
+    /// By block and quantity: each point's bin.
+    pub bin_of: Vec<[u8; LANES]>,
+}
+
+impl Table {
+    pub(crate) fn points(&self) -> usize {
+        self.rows.len() / (1 + self.terms) * LANES
+    }
+
+    /// One of no model, for testing and timing kernels. Its terms are uniform random numbers, and its quantities
+    /// are mixtures of them that lie against one end of their range, or both, or neither.
+    pub(crate) fn random(points: usize, terms: usize, quantities: usize, seed: u64) -> Self {
+        let (mut rng, blocks) = (ChaCha8Rng::seed_from_u64(seed), points / LANES);
+        let rows = Lanes::pack((0..points * (1 + terms)).map(|_| rng.random_range(-1.0..1.0)));
+        let mut table =
+            Self { terms, rows, bins: Vec::new(), bin_of: vec![[0; LANES]; blocks * quantities] };
+        let weights = vec![Lanes::splat((points as f32).recip()); blocks];
+        for q in 0..quantities {
+            let value = |point: usize| {
+                let term = |k: usize| {
+                    table.rows[point / LANES * (1 + terms) + 1 + k % terms][point % LANES]
+                };
+                [term(q), term(q).powi(2), (term(q) + term(q + 1)).powi(3) / 20.0][q % 3]
+            };
+            let (values, support) =
+                (Lanes::pack((0..points).map(value)), Span::new([-1.0, 0.0, -9.0][q % 3], 1.0));
+            let mut bin_of = table.bin_of[q..].iter_mut().step_by(quantities);
+            table.bins.push(dispatch!(Level::new(), simd => bins::lay_out(simd, support, &values, &weights, &mut bin_of)));
+        }
+        table
+    }
+}
+
+pub(crate) struct Cell {
+    pub points: Points,
+    pub table: Table,
+    /// What was taken from the logs of the weights, to bring a typical member's sum to 1.
+    pub log_scale: f32,
+    /// By quantity and block: the values at the points. Kept only for marginals.
+    pub values: Vec<Lanes>,
+    /// `None` in the cell of one histogram, whose one term is its log-likelihood.
+    pivots: Option<Pivots>,
+}
+
+/// Points are placed on the likelihood raised to this power, which widens it to cover the members' and lifts faint
+/// arms. From 0.4 to 0.6 the errors hardly differ.
+const POWER: f32 = 0.5;
+
+/// How often pivots are chosen anew, with the points added at which the last were wrong.
+const MOST_CHOICES: usize = 5;
+
+/// What is computed at every point.
+struct Tabulated {
+    /// As in [`Table`] and [`Cell`].
+    rows: Vec<Lanes>,
+    values: Vec<Lanes>,
+    nodes: Nodes,
+    terms: usize,
+    quantities: Vec<Quantity>,
+}
+
+impl Tabulated {
+    fn new(templates: &Templates, points: &Points, terms: usize) -> Self {
+        let quantities = templates.prior.quantities();
+        let values = vec![Lanes::default(); points.blocks.len() * quantities.len()];
+        Self {
+            rows: Vec::with_capacity(points.blocks.len() * (1 + terms)),
+            values,
+            nodes: templates.nodes(),
+            terms,
+            quantities,
+        }
+    }
+
+    /// Moves to a block and fills in its quantities and its weights. Its terms are to be pushed next.
+    #[inline(always)]
+    fn start<S: Simd>(
+        &mut self,
+        simd: S,
+        templates: &Templates,
+        points: &Points,
+        index: usize,
+    ) -> Fractions<S> {
+        let (block, prior) = (&points.blocks[index], &templates.prior);
+        if index.is_multiple_of(points.blocks_per_node) {
+            templates.move_to(simd, &mut self.nodes, &block.at.tau_ns);
+        }
+        let fractions = load(simd, &block.at.fractions);
+        let point = self.nodes.point(simd, prior.decays(), &fractions);
+        for (q, quantity) in self.quantities.iter().enumerate() {
+            self.values[q * points.blocks.len() + index] = quantity.value(prior, &point).into();
+        }
+        self.rows.push(block.log_weight);
+        fractions
+    }
+}
+
+/// Also gives each point's squared error.
+#[simd]
+fn tabulate<S: Simd>(
+    simd: S,
+    bins: &Templates,
+    points: &Points,
+    pivots: &Pivots,
+    photons: f32,
+) -> (Tabulated, Vec<Lanes>) {
+    let (templates, rank) = (bins.picked(&pivots.columns), pivots.terms() - 1);
+    let per_rate =
+        Vec::from_iter(pivots.columns.iter().map(|&column| flat(&pivots.rates)[column].recip()));
+    let (mut table, mut errors) = (Tabulated::new(&templates, points, pivots.terms()), Vec::new());
+    let mut logs = vec![Lanes::default(); per_rate.len()];
+    for index in 0..points.blocks.len() {
+        let fractions = table.start(simd, &templates, points, index);
+        let (weights, mut excess) = (table.nodes.normalise(simd, &fractions), splat(simd, 0.0));
+        for (k, (log, &per_rate)) in logs.iter_mut().zip(&per_rate).enumerate() {
+            let x = table.nodes.rate(simd, k, &weights) * per_rate;
+            *log = ln(x).into();
+            if let Some(pivot) = k.checked_sub(rank) {
+                excess = (log.load(simd) - (x - 1.0)).mul_add(pivots.quadrature[pivot], excess);
+            }
+        }
+        table.rows.push(excess.into());
+        table.rows.extend_from_slice(&logs[..rank]);
+        errors.push(pivots.squared_error(simd, &logs, excess * -photons).into());
+    }
+    (table, errors)
+}
+
+#[simd]
+fn shared<S: Simd>(simd: S, groups: &Groups, centre: &[f32], how: Placement<'_>) -> Option<Cell> {
+    let tempered = Vec::from_iter(centre.iter().map(|count| POWER * count));
+    let (points, photons) = (points::place(simd, &groups.templates, &tempered, how), total(centre));
+    // A member may well have a photon in a group where the centre has none.
+    let room = groups
+        .spread(&Vec::from_iter(centre.iter().map(|count| count + 0.5)), &groups.bins.efficiency);
+    let mut sample = pivots::first_sample(&points, groups.bins.prior.dimensions());
+    for _ in 0..MOST_CHOICES {
+        let pivots = pivots::choose(simd, &groups.bins, &points, &sample, photons, &room)?;
+        let (table, errors) = tabulate(simd, &groups.bins, &points, &pivots, photons);
+        let wrong = pivots::worst_points(&errors);
+        if wrong.is_empty() {
+            let (mut counts, mut typical) =
+                (groups.spread(&tempered, flat(&pivots.probabilities)), Vec::new());
+            pivots.project(simd, &mut counts, POWER * photons, &mut typical);
+            return Some(finish(simd, &groups.bins, points, Some(pivots), table, &typical));
+        }
+        sample.extend(wrong);
+    }
+    None
+}
+
+#[simd]
+fn own<S: Simd>(simd: S, bins: &Templates, counts: &[f32], points: Points) -> Cell {
+    let mut rates = vec![Lanes::default(); bins.width()];
+    bins.rates_at(simd, &points.peak, &mut rates);
+    let (likelihood, mut top) =
+        (Likelihood::new(bins, counts, flat(&rates)), splat(simd, f32::MIN));
+    let mut table = Tabulated::new(bins, &points, 1);
+    for index in 0..points.blocks.len() {
+        let fractions = table.start(simd, bins, &points, index);
+        let log = likelihood.at(simd, &table.nodes, &fractions);
+        table.rows.push(log.into());
+        top = top.max(log);
+    }
+    for [_, log] in table.rows.as_chunks_mut().0 {
+        *log = (log.load(simd) - top.reduce_max()).into();
+    }
+    finish(simd, bins, points, None, table, &[1.0])
+}
+
+/// Scales the weights and lays out the bins, both to suit a member with the `typical` coefficients.
+#[simd]
+fn finish<S: Simd>(
+    simd: S,
+    templates: &Templates,
+    points: Points,
+    pivots: Option<Pivots>,
+    table: Tabulated,
+    typical: &[f32],
+) -> Cell {
+    let Tabulated { mut rows, values, terms, quantities, .. } = table;
+    let (mut top, mut weights) = (splat(simd, f32::MIN), Vec::with_capacity(points.blocks.len()));
+    for row in rows.chunks_exact(1 + terms) {
+        let mut log = row[0].load(simd);
+        for (term, &coefficient) in row[1..].iter().zip(typical) {
+            log = term.load(simd).mul_add(coefficient, log);
+        }
+        top = top.max(log);
+        weights.push(Lanes::from(log));
+    }
+    let (top, mut sum) = (top.reduce_max(), splat(simd, 0.0));
+    for weight in &mut weights {
+        // The floor keeps the squares of the weights from being subnormal, which is slow.
+        let value = exp((weight.load(simd) - top).max(-30.0));
+        (*weight, sum) = (value.into(), sum + value);
+    }
+    let (sum, prior) = (sum.reduce_sum(), &templates.prior);
+    flat_mut(&mut weights).iter_mut().for_each(|weight| *weight *= sum.recip());
+    let log_scale = top + sum.ln();
+    for row in rows.chunks_exact_mut(1 + terms) {
+        row[0] = (row[0].load(simd) - log_scale).into();
+    }
+
+    let mut bins = Vec::new();
+    let mut bin_of = vec![[0; LANES]; values.len()];
+    for (q, (quantity, values)) in quantities.iter().zip(values.chunks(weights.len())).enumerate() {
+        let mut bin_of = bin_of[q..].iter_mut().step_by(quantities.len());
+        bins.push(bins::lay_out(simd, quantity.support(prior), values, &weights, &mut bin_of));
+    }
+    Cell { points, table: Table { terms, rows, bins, bin_of }, log_scale, values, pivots }
+}
+
+#[simd]
+fn project<S: Simd, T: Copy + Count>(
+    simd: S,
+    pivots: &Pivots,
+    histograms: &mut dyn Iterator<Item = (&[T], f32)>,
+) -> (Vec<f32>, Vec<bool>) {
+    let mut served = Vec::new();
+    let mut counts = vec![Lanes::default(); pivots.rates.len()];
+    let mut coefficients = Vec::with_capacity(histograms.size_hint().0 * pivots.terms());
+    for (histogram, photons) in histograms {
+        counts.last_mut().into_iter().for_each(|last| last.fill(0.0));
+        flat_mut(&mut counts)
+            .iter_mut()
+            .zip(histogram)
+            .for_each(|(to, count)| *to = count.to_f32());
+        served.push(pivots.project(simd, &mut counts, photons, &mut coefficients));
+    }
+    (coefficients, served)
+}
+
+impl Cell {
+    /// For the histograms near `centre`, which has a count for each group.  `None` if no few pivots serve.
+    pub(crate) fn shared(
+        level: Level,
+        groups: &Groups,
+        centre: &[f32],
+        how: Placement<'_>,
+    ) -> Option<Self> {
+        dispatch!(level, simd => shared(simd, groups, centre, how))
+    }
+
+    /// For one histogram, with a count for each of `bins`.
+    pub(crate) fn own(level: Level, bins: &Templates, counts: &[f32], how: Placement<'_>) -> Self {
+        let tempered = Vec::from_iter(counts.iter().map(|count| POWER * count));
+        dispatch!(level, simd => own(simd, bins, counts, points::place(simd, bins, &tempered, how)))
+    }
+
+    /// The coefficients of members, one after another, from their counts on the bins and their photons;
+    /// and for each, whether the model describes it well enough for the table to hold.
+    pub(crate) fn coefficients<'a, T: Count + 'a>(
+        &self,
+        level: Level,
+        mut histograms: impl Iterator<Item = (&'a [T], f32)>,
+    ) -> (Vec<f32>, Vec<bool>) {
+        match &self.pivots {
+            Some(pivots) => dispatch!(level, simd => project(simd, pivots, &mut histograms)),
+            None => (vec![1.0], vec![true]),
+        }
+    }
+
+    /// The memory that it takes, about.
+    pub(crate) fn bytes(&self) -> usize {
+        let pivots = self
+            .pivots
+            .as_ref()
+            .map_or(0, |pivots| (1 + pivots.terms()) * size_of_val(&*pivots.rates));
+        let Table { rows, bins, bin_of, .. } = &self.table;
+        pivots
+            + size_of_val(&**rows)
+            + size_of_val(&**bins)
+            + size_of_val(&**bin_of)
+            + size_of_val(&*self.points.blocks)
+            + size_of_val(&*self.values)
+    }
+}
