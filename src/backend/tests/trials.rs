@@ -174,8 +174,7 @@ fn the_largest_model_keeps_the_contract(backend: &dyn Backend) {
     let prior = Prior::new(&[short, middle, long, Component::Shape(0)], Span::UNIT).unwrap();
     let (model, mut dice) = (Model { instrument, prior }, Dice::new(0));
     let truth = Parameters { fractions: [0.2, 0.3, 0.4, 0.05, 0.05], tau_ns: [0.4, 1.2, 3.5] };
-    let histograms =
-        [50.0, 1000.0, 4000.0].map(|photons| dice.histogram(&model, &truth, photons));
+    let histograms = [50.0, 1000.0, 4000.0].map(|photons| dice.histogram(&model, &truth, photons));
     let image = Problem::image(model);
     let chains =
         Cpu::new().prepare(&Problem { method: Method::Mcmc { seed: 0 }, ..image.clone() }).unwrap();
