@@ -1,5 +1,24 @@
 //! Bayesian analysis of fluorescence lifetime images: the posterior of every pixel, on the GPU or the CPU.
 //!
+//! An [`Analysis`] fits an array or a file, and gives the posteriors as arrays.
+//!
+//! ```
+//! use flimgrid::ndarray::Array3;
+//! use flimgrid::{Analysis, Quantity};
+//!
+//! // 8 × 8 decays of 2 ns, in 250 bins of 50 ps, with the pulse at 1 ns.
+//! let counts = Array3::from_shape_fn((8, 8, 250), |(_, _, bin)| {
+//!     let delay_ns = (0.05 * bin as f64 - 0.975).rem_euclid(12.5);
+//!     (1000.0 * (-delay_ns / 2.0).exp()).round() as u16
+//! });
+//! let fit = Analysis::new().time_base(0.05, 12.5).irf_fwhm(0.02).tau(0.5..=5.0).fit(&counts)?;
+//! let tau = fit.pixels.summary(Quantity::Tau).expect("the lifetime is free");
+//! assert!((tau.mean[[3, 4]] - 2.0).abs() < 0.05);
+//! # Ok::<(), flimgrid::Error>(())
+//! ```
+//!
+//! [`fit()`] goes from a file to a result file instead, with the command's flags as [`Settings`]:
+//!
 //! ```no_run
 //! let settings = flimgrid::Settings::new().with("irf", "irf.sdt")?.with("tau_long", 2.8)?;
 //! println!("{}", flimgrid::fit("cells.sdt", "cells.h5", &settings)?);
@@ -11,6 +30,7 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+mod api;
 mod backend;
 mod calibration;
 mod cli;
@@ -33,8 +53,13 @@ mod tools;
 
 use std::path::Path;
 
+pub use api::{Analysis, Count, Fit, Parameter, Posteriors, Summary};
 pub use error::{Error, Result};
 pub use fit::outcome::Outcome;
+pub use model::Quantity;
+/// The version of `ndarray` whose arrays this crate takes and gives.
+pub use ndarray;
+pub use posterior::Flag;
 pub use settings::Settings;
 
 /// Hears how many histograms of how many are done, from any thread, and stops the work by failing.
@@ -52,7 +77,8 @@ pub fn fit(
     use calibration::input::{Arrays, Input};
     use fit::job::{Job, claim_output};
 
-    let (input, flags, progress) = (input.as_ref(), &settings.0, &|_, _| Ok(()));
+    let (input, progress) = (input.as_ref(), &|_, _| Ok(()));
+    let flags = &settings.0.for_input(input)?;
     let output = claim_output(output.as_ref(), false, input, flags)?;
     let job = Job::prepare(Input::open(input, flags, Arrays::default())?, flags, progress)?;
     job.run(&fit::engine::Engine::new(flags)?, output, || Ok(Vec::new()), progress)

@@ -339,3 +339,112 @@ fn completions_know_the_flags() {
         assert!(lab.run(0, &format!("completions {shell}")).contains("tau-short"), "{shell}");
     }
 }
+
+/// The table's rows, cut to their first cells.
+fn table(lab: &Lab, columns: usize) -> Vec<String> {
+    let mut reader = csv::ReaderBuilder::new();
+    let reader = reader.has_headers(false).from_path(lab.path("out/regions.csv")).unwrap();
+    let row = |row: csv::StringRecord| row.iter().take(columns).collect::<Vec<_>>().join("|");
+    reader.into_records().map(Result::unwrap).map(row).collect()
+}
+
+/// Labels whose first region has so many pixels.
+fn own_labels(lab: &Lab, name: &str, pixels: usize) {
+    lab.labels(pixels);
+    fs::create_dir_all(lab.path(name).parent().unwrap()).unwrap();
+    fs::rename(lab.path("labels.npy"), lab.path(name)).unwrap();
+}
+
+#[test]
+fn a_pattern_gives_each_input_its_own_file() {
+    let lab = Lab::with("x/a.h5 y/a.h5");
+    own_labels(&lab, "x/a_masks.npy", 3);
+    let line = "?/*.h5 -o out --resume --labels {stem}_masks.npy";
+    lab.fit(1, line, "y/a_masks.npy: no such file");
+    assert!(!lab.path("out").exists());
+    own_labels(&lab, "y/a_masks.npy", 20);
+    lab.fit(0, line, "2 fitted");
+    assert_eq!(
+        table(&lab, 4)[1..],
+        ["x/a.h5|x_a.h5|1|3", "x/a.h5|x_a.h5|2|17", "y/a.h5|y_a.h5|1|20"]
+    );
+    own_labels(&lab, "y/a_masks.npy", 5);
+    lab.fit(0, line, "1 fitted, 1 skipped");
+
+    fs::create_dir(lab.path("settings")).unwrap();
+    lab.write("settings/s.toml", "labels = '{stem}_masks.npy'");
+    lab.fit(0, "x/a.h5 y/a.h5 -o out --resume --config settings/s.toml", "2 skipped");
+    own_labels(&lab, "a_masks.npy", 9);
+    lab.fit(1, line, "could be a_masks.npy or x/a_masks.npy");
+    lab.fit(0, "x/a.h5 y/a.h5 -o out --resume --labels {dir}/{stem}_masks.npy", "2 skipped");
+    lab.fit(0, "x/a.h5 -o one.h5 --mask ./{stem}_masks.npy", "fitted 20 of 20");
+    lab.fit(1, "x/a.h5 -o two.h5 --mask {base}.npy", "a pattern may hold {stem}");
+}
+
+#[test]
+fn a_sheet_gives_files_and_columns_however_it_was_saved() {
+    let lab = Lab::with("e/raw/a.h5 e/raw/b.h5");
+    lab.simulate("e/irf.h5", "--irf-center 1.1");
+    own_labels(&lab, "e/cells/b.npy", 20);
+    lab.labels(7);
+    let clean = "input,irf,labels,condition,label\nraw/b.h5,irf.h5,cells/{stem}.npy,\"5 µM, 1–2 h\",GFP\nraw/a.h5,,,=1+1,\n";
+    let excel = "sep=;\r\nExperiment 3;;;;;\r\n\r\n File ;IRF file;Labels;condition;label;\r\n\
+                 raw\\b.h5;irf.h5; cells\\b.npy ;5 µM, 1–2 h;GFP;\r\n;;;;;\r\nraw\\a.h5;NA;;=1+1\r\n";
+    let utf16 = format!("\u{feff}{}", excel.replace(';', "\t"));
+    let sheets = [
+        clean.into(),
+        format!("\u{feff}{}", clean.replace(",\"", ", \"")).into_bytes(),
+        encoding_rs::WINDOWS_1252.encode(excel).0.into_owned(),
+        utf16.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    ];
+    for (index, sheet) in sheets.iter().enumerate() {
+        lab.write("e/samples.csv", sheet);
+        let words = if index == 0 { "2 fitted" } else { "2 skipped" };
+        lab.fit(0, "--sheet e/samples.csv -o out --resume --labels labels.npy", words);
+        let want = [
+            "input|result|condition|sheet_label|label|pixels",
+            "e/raw/b.h5|b.h5|5 µM, 1–2 h|GFP|1|20",
+            "e/raw/a.h5|a.h5|'=1+1||1|7",
+            "e/raw/a.h5|a.h5|'=1+1||2|13",
+        ];
+        assert_eq!(table(&lab, 6), want);
+    }
+    lab.fit(0, "e/raw/b.h5 --irf e/irf.h5 -o alone.h5", "alone.h5");
+    assert_eq!(lab.means("out/b.h5"), lab.means("alone.h5"));
+
+    lab.write("names.csv", "file,day\na,1\nb.h5,2\nc.h5,3\n");
+    lab.fit(0, "e/raw/*.h5 --sheet names.csv -o out --resume --labels labels.npy", "1 skipped");
+    assert_eq!(table(&lab, 3)[2..4], ["e/raw/a.h5|a.h5|1", "e/raw/b.h5|b.h5|2"]);
+    lab.fit(1, "alone.h5 --sheet names.csv -o out", "no row names alone.h5");
+}
+
+#[test]
+fn the_whole_sheet_is_checked_before_anything_is_fitted() {
+    let lab = Lab::with("a.h5 b.h5 c.h5");
+    lab.run(0, "simulate -o wide.h5 --shape 4x6 --bins 64");
+    lab.write("bad.txt", "no curve");
+    for (sheet, faults) in [
+        (
+            "input,mask\na.h5,\n\ngone.h5,\nb.h5,gone.png\n./a.h5,",
+            &["line 4: gone.h5: no such", "line 5: gone.png", "line 6: ./a.h5 is on line 2"][..],
+        ),
+        (
+            "input,labels,irf\na.h5,,\nwide.h5,labels.npy,\nc.h5,,bad.txt",
+            &["line 3: labels.npy", "shape", "line 4: bad.txt"],
+        ),
+        ("input,condition\na.h5,5 mM, fed", &["line 2 has 3 cells"]),
+        ("input,condition\na.h5,\"fed\nb.h5,starved", &["line 2: a quote"]),
+        ("input,condition\n,fed", &["line 2 names no input"]),
+        ("input,mask,Masks\na.h5,,", &["mean the same"]),
+        ("a.h5,fed", &["no column is headed `input`"]),
+        ("input,condition\n", &["no rows"]),
+        ("PK\x03\x04", &["save the sheet as CSV"]),
+    ] {
+        lab.write("s.csv", sheet);
+        let text = lab.fit(1, "--sheet s.csv -o out", "error: s.csv: ");
+        assert!(faults.iter().all(|fault| text.contains(fault)), "{text}");
+        assert!(!lab.path("out").exists());
+    }
+    lab.write("regions.csv", "input,labels\na.h5,labels.npy");
+    lab.fit(2, "--sheet regions.csv -o . --force", "also an input");
+}

@@ -63,6 +63,7 @@ impl Lab {
 struct Browser {
     child: Child,
     replies: BufReader<ChildStdout>,
+    url: String,
     session: Value,
     events: Vec<Value>,
     _profile: TempDir,
@@ -91,14 +92,15 @@ impl Browser {
             .unwrap();
         let replies = BufReader::new(child.stdout.take().unwrap());
         let (session, events) = (Value::Null, Vec::new());
-        let mut browser = Self { child, replies, session, events, _profile: profile };
+        let url = format!("file://{}", page.display());
+        let mut browser = Self { child, replies, url, session, events, _profile: profile };
         let target = browser.call("Target.createTarget", json!({"url": "about:blank"}));
         let attach = json!({"targetId": target["targetId"], "flatten": true});
         browser.session = browser.call("Target.attachToTarget", attach)["sessionId"].clone();
         for domain in ["Runtime", "Network", "Log"] {
             browser.call(&format!("{domain}.enable"), json!({}));
         }
-        browser.call("Page.navigate", json!({"url": format!("file://{}", page.display())}));
+        browser.call("Page.navigate", json!({"url": browser.url}));
         browser.settle();
         browser
     }
@@ -162,11 +164,23 @@ impl Browser {
         self.call("Input.dispatchMouseEvent", event);
     }
 
+    /// Drags the mouse between two places of the phasor plot.
+    fn select(&mut self, from: [f64; 2], to: [f64; 2]) {
+        for (kind, [g, s]) in [("mousePressed", from), ("mouseMoved", to), ("mouseReleased", to)] {
+            let mut event = self.eval(&format!(
+                "(r => ({{x: r.x + ({g} + 0.1) / 1.2 * r.width, y: r.y + (0.7 - {s}) / 0.8 * r.height, \
+                 button: 'left'}}))(document.querySelector('.surface').getBoundingClientRect())"
+            ));
+            event["type"] = kind.into();
+            self.call("Input.dispatchMouseEvent", event);
+        }
+    }
+
     fn assert_clean(&mut self) {
         self.eval("0");
         for event in &self.events {
             let url = event["params"]["request"]["url"].as_str().unwrap_or("data:");
-            assert!(url.starts_with("data:") || url.ends_with("/r.html"), "{event}");
+            assert!(url.starts_with("data:") || url == self.url, "{event}");
             assert_ne!(event["method"], "Runtime.exceptionThrown", "{event}");
             assert_ne!(event["params"]["entry"]["level"], "error", "{event}");
         }
@@ -373,4 +387,110 @@ fn exports_come_alone_and_replace_nothing_unasked() {
     let mut names: Vec<_> = entries.collect();
     names.sort();
     assert_eq!(names, ["figures", "in.h5", "labels.h5", "r.h5"]);
+}
+
+#[test]
+fn an_area_of_the_phasor_plot_lights_its_pixels() {
+    let lab = Lab::new("in.h5", "12x20", &["--phasor"]);
+    let mut page = lab.page();
+    let figure = page.eval("byId('phasor-plot').textContent");
+    assert!(figure.as_str().unwrap().contains("tau_short 0.600 ns, tau_long 2.80 ns"), "{figure}");
+    let bars = |layer: usize| {
+        format!(
+            "[...document.querySelectorAll('#histogram g')[{layer}].children].reduce((n, bar) => n + +bar.textContent, 0)"
+        )
+    };
+    let range: [f32; 2] =
+        serde_json::from_value(page.eval("facts.viewer.quantities[0].estimate.range")).unwrap();
+    let means = lab.values("tau_mean/mean");
+    let inside = means.iter().filter(|mean| (range[0]..=range[1]).contains(mean)).count();
+    assert!(page.eval(&bars(1)).as_u64().unwrap().abs_diff(inside as u64) <= 1 && inside > 200);
+
+    let colours = "(canvas => Array.from({length: 240}, (_, at) => String(canvas.getContext('2d').getImageData(\
+                   (at % 20 + 0.5) / 20 * canvas.width, (Math.floor(at / 20) + 0.5) / 12 * canvas.height, 1, 1).data)))\
+                   (document.querySelector('#map-estimate canvas'))";
+    let (before, g) = (page.eval(colours), lab.values("phasor/g"));
+    page.select([0.45, 0.69], [1.09, -0.09]);
+    let after = page.eval(colours);
+    for (pixel, &g) in g.iter().enumerate().filter(|(_, g)| (*g - 0.45).abs() > 0.005) {
+        assert_eq!(after[pixel] == before[pixel], g > 0.45, "pixel {pixel}");
+    }
+    assert!((20..220).contains(&g.iter().filter(|&&g| g > 0.45).count()));
+    assert!(page.eval(&bars(1)).as_u64() < page.eval(&bars(0)).as_u64());
+    page.select([0.2, 0.2], [0.2, 0.2]);
+    assert_eq!(page.eval(colours), before);
+    page.assert_clean();
+
+    lab.ok(&["report", "r.h5", "--png", "figures", "--tiff", "r.ome.tif"]);
+    assert!(
+        lab.0.path().join("figures/phasor.png").exists() && open_tiff(&lab).1.contains("phasor s")
+    );
+}
+
+#[test]
+fn the_overview_shows_every_image_and_the_regions_by_condition() {
+    let lab = Lab::new("index.h5", "12x20", &[]);
+    for (name, f_short) in [(HOSTILE, "0.8"), ("b #1.h5", "0.1")] {
+        let pattern = ["--pattern", "gradient", "--f-short", f_short];
+        lab.ok(
+            &[&["simulate", "-o", name, "--shape", "12x20", "--bins", "64"], &pattern[..]].concat()
+        );
+    }
+    let mut sheet = csv::Writer::from_path(lab.0.path().join("s.csv")).unwrap();
+    for row in [
+        ["input", HOSTILE, "Condition", "irf"],
+        ["index.h5", "1", "control", "estimate"],
+        [HOSTILE, "1", HOSTILE, ""],
+        ["b #1.h5", "2", "control", ""],
+    ] {
+        sheet.write_record(row).unwrap();
+    }
+    drop(sheet);
+    let fit = "fit --sheet s.csv -o out --report --labels labels.h5 --tau-short 0.6 --tau-long 2.8 --resume";
+    let fit: Vec<&str> = fit.split(' ').collect();
+    let path = lab.0.path().join("out/index_overview.html");
+    lab.ok(&[&fit[..], &["--shard", "0/2"]].concat());
+    assert!(fs::read_to_string(&path).unwrap().contains(r#""result":null"#));
+    lab.ok(&fit);
+
+    let mut page = Browser::open(&path);
+    let all = |page: &mut Browser, selector: &str, what: &str| {
+        page.eval(&format!("[...document.querySelectorAll('{selector}')].map(e => {what})"))
+    };
+    assert_eq!(all(&mut page, ".group-name", "e.textContent"), json!(["control", HOSTILE]));
+    assert_eq!(page.eval("[document.title, document.images.length]"), json!(["out – flimgrid", 0]));
+    let links = all(&mut page, ".card h3 a", "decodeURIComponent(e.pathname)");
+    let pages = ["index.h5", "b #1.h5", HOSTILE]
+        .map(|name| path.with_file_name(name).with_extension("html"));
+    assert!(links == json!(pages) && pages.iter().all(|page| page.exists()), "{links}");
+    assert_eq!(
+        all(&mut page, ".card", "e.innerText.includes('IRF is estimated')"),
+        json!([true, false, false])
+    );
+    assert_eq!(all(&mut page, ".group", "e.querySelectorAll('.point').length"), json!([118, 59]));
+    let mut table = csv::Reader::from_path(lab.0.path().join("out/regions.csv")).unwrap();
+    let column =
+        table.headers().unwrap().iter().position(|name| name == "tau_mean_mean_ns").unwrap();
+    let first: f64 = table.records().next().unwrap().unwrap()[column].parse().unwrap();
+    let shown = page.eval("document.querySelector('.point').textContent");
+    assert!(
+        shown
+            .as_str()
+            .unwrap()
+            .starts_with(&format!("index.h5, region 1: {}", (first * 1e3).round() / 1e3)),
+        "{shown}"
+    );
+
+    // On a scale of its own, each even image would have the same mean colour.
+    page.eval("byId('weighted').click()");
+    page.settle();
+    let green = "e.getContext('2d').getImageData(0, 0, 20, 12).data.reduce((n, x, i) => n + x * (i % 4 == 1), 0) / 240";
+    let green = all(&mut page, ".card canvas", green);
+    assert!(green[1].as_f64() > Some(120.0) && green[2].as_f64() < Some(40.0), "{green}");
+    page.eval("byId('grouping').selectedIndex = 0; byId('grouping').onchange()");
+    assert_eq!(page.eval("byId('conditions-title').textContent"), format!("Regions by {HOSTILE}"));
+    page.assert_clean();
+
+    fs::write(&path, "my own page").unwrap();
+    lab.refuses(&fit, 1, "not the overview");
 }

@@ -59,6 +59,7 @@ def fit(
     marginals: bool | None = None,
     joint: bool | None = None,
     evidence: bool | None = None,
+    phasor: bool | None = None,
     mask: Path | ArrayLike | None = None,
     labels: Path | ArrayLike | None = None,
     min_photons: float | None = None,
@@ -102,6 +103,8 @@ def fit(
         of one lifetime. A lifetime that is not given comes from the pooled decay.
     grid, method, seed, interval, marginals, joint, evidence
         How the posterior is computed, and how much of it is kept.
+    phasor
+        Also give ``phasor_g`` and ``phasor_s``, calibrated by the IRF.
     mask, labels, min_photons, bin
         Which pixels are fitted, and which photons go together.
     backend, device, threads

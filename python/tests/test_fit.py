@@ -188,3 +188,16 @@ def test_frames_are_summed_unless_kept(tmp_path):
     ptufile.imwrite(path, frames, 8e-9, 5e-10, has_frames=True)
     np.testing.assert_array_equal(flimgrid.read(path), frames.sum(0))
     np.testing.assert_array_equal(flimgrid.read(path, keep_frames=True), frames)
+
+
+def test_phasors_equal_those_of_phasorpy(cells):
+    from phasorpy.lifetime import phasor_calibrate
+    from phasorpy.phasor import phasor_from_signal
+
+    result = flimgrid.fit(cells, phasor=True, irf_shift=0, **FIXED)
+    reference = phasor_from_signal(cells.irf.values)
+    _, *raw = phasor_from_signal(cells.values, axis=-1)
+    g, s = phasor_calibrate(*raw, *reference, frequency=80, lifetime=0)
+    np.testing.assert_allclose([result.phasor_g, result.phasor_s], [g, s], atol=1e-4)
+    lazy = flimgrid.fit(cells.chunk(Y=5), phasor=True, irf_shift=0, **FIXED)
+    np.testing.assert_array_equal(lazy.phasor_g, result.phasor_g)

@@ -1,17 +1,19 @@
 //! `flimgrid fit`
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::ScopedJoinHandle;
 
 use super::Done;
-use super::gather::{self, Gathering};
-use super::terminal::{Bar, complain, say, stop_if_interrupted};
+use super::gather::Gathering;
+use super::terminal::{Bar, complain, quietly, say, stop_if_interrupted};
 use crate::calibration::input::{Arrays, Input, named_files};
 use crate::calibration::survey::Survey;
 use crate::error::{Error, Result};
-use crate::fit::batch::origin::{Fingerprint, Found, Origin, Request, Taking};
-use crate::fit::batch::{self, Item, Shard};
+use crate::fit::batch::origin::{Fingerprint, Found, Origin, Taking};
+use crate::fit::batch::plan::Plan;
+use crate::fit::batch::{self, Item, Shard, wildcards};
 use crate::fit::engine::Engine;
 use crate::fit::job::{Job, claim_output};
 use crate::report;
@@ -21,7 +23,7 @@ use crate::settings::config::Config;
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Histograms: SDT, PTU, PT3, .bin, .flim, FLIM LABS JSON, ICS, TIFF or a folder of them, HDF5, MATLAB, NumPy or text
-    #[arg(required = true, value_name = "INPUT")]
+    #[arg(required_unless_present_any = ["sheet", "config"], value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     #[command(flatten)]
     files: FileFlags,
@@ -38,10 +40,13 @@ struct FileFlags {
     /// The result; or a folder for the results, which several inputs need
     #[arg(short, long, value_name = "OUT.h5|FOLDER/")]
     output: Option<PathBuf>,
+    /// A table of inputs, each with its irf, mask, labels and any further columns, such as the condition
+    #[arg(long, aliases = ["samples", "sample-sheet"], value_name = "FILE.csv")]
+    sheet: Option<PathBuf>,
     /// Replace an existing output
     #[arg(long)]
     force: bool,
-    /// Also write the report, beside the result and with its name
+    /// Also write the report, beside the result and with its name; for a folder, an overview too
     #[arg(long)]
     report: bool,
     /// Skip inputs whose result is complete and was made from the same input and settings
@@ -66,9 +71,10 @@ impl Args {
     pub(super) fn configure(&mut self, quiet: &mut bool, verbose: &mut u8) -> Result<()> {
         let Some(path) = &self.config else { return Ok(()) };
         let mut config = Config::read(path)?;
-        let FileFlags { output, force, report, resume, shard } = config.take()?;
+        let FileFlags { output, sheet, force, report, resume, shard } = config.take()?;
         let files = &mut self.files;
         files.output = files.output.take().or(output);
+        files.sheet = files.sheet.take().or(sheet);
         files.force |= force;
         files.report |= report;
         files.resume |= resume;
@@ -98,26 +104,21 @@ fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 
 struct Fitter<'a> {
     args: &'a Args,
-    request: Request,
+    /// The files that the run reads, none of which a report may replace.
+    read: &'a [PathBuf],
     /// Opened for the first input that needs it, and kept with its tables for the others.
     engine: Option<Engine>,
 }
 
-impl<'a> Fitter<'a> {
-    fn new(args: &'a Args) -> Result<Self> {
-        let bar = Bar::new();
-        let request = Request::new(&args.flags, &|done, total| bar.update(done, total))?;
-        Ok(Self { args, request, engine: None })
-    }
-
-    fn fit(&mut self, input: &Path, output: &Path) -> Result<Step> {
-        let Args { files, flags, .. } = self.args;
+impl Fitter<'_> {
+    fn fit(&mut self, item: &Item) -> Result<Step> {
+        let (files, Item { input, output, flags, request, .. }) = (&self.args.files, item);
         let bar = Bar::new();
         let progress = |done, total| bar.update(done, total);
         // Without --resume, a result that is in the way shows before the input is read.
         let claim = |force| claim_output(output, force, input, flags);
         let claimed = (!files.resume).then(|| claim(files.force)).transpose()?;
-        let origin = |input| Origin { input, request: self.request.clone() };
+        let origin = |input| Origin { input, request: request.clone() };
         let mut known = None;
         let pending = match claimed {
             Some(pending) => pending,
@@ -183,14 +184,14 @@ impl<'a> Fitter<'a> {
     }
 
     /// Everything that is done for one input.
-    fn process(&mut self, input: &Path, output: &Path) -> Result<Step> {
-        let (files, named) = (&self.args.files, named_files(&self.args.flags));
-        let inputs: Vec<&Path> = named.iter().chain(&self.args.inputs).map(AsRef::as_ref).collect();
+    fn process(&mut self, item: &Item) -> Result<Step> {
+        let (files, output) = (&self.args.files, &item.output);
+        let inputs: Vec<&Path> = self.read.iter().map(AsRef::as_ref).collect();
         // A page beside a result is that result's report, so resuming may replace it.
         let replace = files.force || (files.resume && output.exists());
         let page =
             files.report.then(|| report::claim_html(output, replace, &inputs)).transpose()?;
-        let step = self.fit(input, output)?;
+        let step = self.fit(item)?;
         if let Some(page) = page.filter(|page| step == Step::Fitted || !page.path().exists()) {
             let (bar, path) = (Bar::new(), page.path().to_owned());
             report::write_html(output, page, &|done, total| bar.update(done, total))?;
@@ -203,9 +204,9 @@ impl<'a> Fitter<'a> {
     /// Reports the inputs that fail and goes on, unless all of the others would fail alike.
     fn process_all(&mut self, items: &[&Item]) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
-        for (number, Item { input, output, .. }) in (1..).zip(items.iter().copied()) {
+        for (number, item @ Item { input, .. }) in (1..).zip(items.iter().copied()) {
             log::info!("[{number}/{}] {}", items.len(), input.display());
-            let step = match self.process(input, output) {
+            let step = match self.process(item) {
                 Ok(step) => step,
                 Err(Error::Interrupted) => return Err(Error::Interrupted),
                 Err(error @ Error::Gpu(_)) if self.engine.is_none() => return Err(error),
@@ -225,18 +226,37 @@ impl<'a> Fitter<'a> {
     }
 }
 
-fn run_batch(args: &Args, folder: &Path) -> Done {
-    let items = batch::items(&args.inputs, folder);
-    let table = args.flags.labels.is_some().then(|| folder.join(gather::NAME));
-    batch::protect(
-        args.inputs.iter().chain(&named_files(&args.flags)).chain(&args.config),
-        items.iter().map(|item| &item.output).chain(&table),
-    )?;
-    let mut fitter = Fitter::new(args)?;
+/// The plan, and every file that it reads.
+fn plan(args: &Args, inputs: &[PathBuf], folder: &Path) -> Result<(Plan, Vec<PathBuf>)> {
+    let (bar, sheet) = (Bar::new(), args.files.sheet.as_deref());
+    let plan =
+        Plan::new(inputs, sheet, &args.flags, folder, &|done, total| bar.update(done, total))?;
+    let files = |item: &Item| named_files(&item.flags).into_iter().chain([item.input.clone()]);
+    let lists = args.config.iter().chain(&args.files.sheet).cloned();
+    let read: BTreeSet<PathBuf> = plan.items.iter().flat_map(files).chain(lists).collect();
+    Ok((plan, read.into_iter().collect()))
+}
+
+fn run_one(args: &Args, input: &PathBuf, output: &PathBuf) -> Done {
+    batch::protect(args.config.iter(), [output].into_iter())?;
+    let (mut plan, read) = plan(args, std::slice::from_ref(input), Path::new(""))?;
+    plan.items[0].output.clone_from(output);
+    Fitter { args, read: &read, engine: None }.process(&plan.items[0]).map(|_| true)
+}
+
+fn run_batch(args: &Args, inputs: &[PathBuf], folder: &Path) -> Done {
+    let (plan, read) = plan(args, inputs, folder)?;
+    let (items, gathering) = (&plan.items, Gathering::new(&plan, folder, args.files.report));
+    batch::protect(read.iter(), items.iter().map(|item| &item.output).chain(gathering.outputs()))?;
+    if !args.files.force {
+        gathering.spare_other_files()?;
+    }
+    // What the check finds worth a note, the fit says again.
+    quietly(|| plan.check_sheet(args.files.shard, &|_, _| stop_if_interrupted()))?;
     std::fs::create_dir_all(folder)
         .map_err(|error| Error::file(folder, format!("the folder cannot be created: {error}")))?;
-    let gathering = table.map(|path| Gathering::new(path, args.files.force)).transpose()?;
 
+    let mut fitter = Fitter { args, read: &read, engine: None };
     let own: Vec<&Item> = items.iter().filter(|item| item.is_in(args.files.shard)).collect();
     let steps = fitter.process_all(&own)?;
     let count = |step| steps.iter().filter(|&&other| other == step).count();
@@ -245,35 +265,36 @@ fn run_batch(args: &Args, folder: &Path) -> Done {
     for (item, _) in own.iter().zip(&steps).filter(|(_, step)| **step == Step::Failed) {
         say(format_args!("  failed: {}", item.input.display()))?;
     }
-    if let Some(gathering) = gathering {
-        gathering.write(&items, &fitter.request)?;
-    }
+    gathering.write()?;
     Ok(failed == 0)
 }
 
 pub(super) fn run(args: &Args) -> Done {
     args.flags.check()?;
     let refuse = |message: String| Err(Error::Usage(message));
+    let inputs = wildcards::expand(&args.inputs);
+    if inputs.is_empty() && args.files.sheet.is_none() {
+        return refuse("there is nothing to fit; name an input, or give --sheet".into());
+    }
     let Some(output) = &args.files.output else {
         return refuse(
             "--output is required; give -o OUT.h5, or -o FOLDER/ for several inputs".into(),
         );
     };
     if output.is_dir() || output.to_string_lossy().ends_with(std::path::is_separator) {
-        return run_batch(args, output);
+        return run_batch(args, &inputs, output);
     }
     let is_hdf5 = |extension: &std::ffi::OsStr| {
         ["h5", "hdf5"].iter().any(|usual| extension.eq_ignore_ascii_case(usual))
     };
-    match &args.inputs[..] {
-        [input] if args.files.shard.is_none() => {
-            batch::protect(args.config.iter(), [output].into_iter())?;
-            Fitter::new(args)?.process(input, output).map(|_| true)
+    match &inputs[..] {
+        [input] if args.files.shard.is_none() && args.files.sheet.is_none() => {
+            run_one(args, input, output)
         }
         _ if output.exists() || output.extension().is_some_and(is_hdf5) => refuse(format!(
-            "{} names a file, but several inputs, or --shard, need a folder; give -o FOLDER/",
+            "{} names a file, but several inputs, --sheet and --shard need a folder; give -o FOLDER/",
             output.display()
         )),
-        _ => run_batch(args, output),
+        _ => run_batch(args, &inputs, output),
     }
 }

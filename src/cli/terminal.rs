@@ -55,6 +55,15 @@ pub(super) fn stop_if_interrupted() -> Result<()> {
     if INTERRUPTED.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
 }
 
+/// Runs `work` without its notes and warnings.
+pub(super) fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    let level = log::max_level();
+    log::set_max_level(LevelFilter::Error);
+    let outcome = work();
+    log::set_max_level(level);
+    outcome
+}
+
 pub(super) fn complain(error: &Error) {
     let _ = writeln!(Messages, "error: {error}");
 }

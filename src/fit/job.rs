@@ -11,6 +11,7 @@ use super::analyser::{Analyser, Tile};
 use super::columns::{Columns, MARGINAL_SCALES};
 use super::engine::Engine;
 use super::outcome::{Outcome, Tally};
+use super::phasors::Phasors;
 use super::pooled;
 use crate::Progress;
 use crate::calibration::input::{Input, named_files};
@@ -22,6 +23,7 @@ use crate::io::binning::{self, Binned};
 use crate::io::memory::InMemory;
 use crate::io::output::PendingFile;
 use crate::io::result::Values;
+use crate::io::result::destination::Destination;
 use crate::io::result::write::{Field, ResultWriter};
 use crate::io::selection::PixelMap;
 use crate::io::source::{Layout, Source};
@@ -64,6 +66,7 @@ struct Pass<'a> {
     min_photons: f64,
     /// As the source gives one.
     histogram_bytes: usize,
+    phasors: Option<&'a Phasors>,
 }
 
 impl Pass<'_> {
@@ -77,6 +80,13 @@ impl Pass<'_> {
         progress: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tally> {
         let columns = Columns::new(&analyser.problem, analyser.has_evidence());
+        let mut fields = columns.fields.clone();
+        fields.extend(self.phasors.iter().flat_map(|_| Phasors::fields()));
+        let fill = |counts: &Counts, tile: &Tile, threads| {
+            let mut values = columns.fill(&analyser.problem, tile, threads);
+            values.extend(self.phasors.iter().flat_map(|own| own.columns(counts, &tile.members)));
+            values
+        };
         let mut tally = Tally::default();
         let [tile_pixels, tiles, threads] =
             analyser.solver.tiling().plan(self.histogram_bytes, threads);
@@ -91,12 +101,12 @@ impl Pass<'_> {
                     advance(more)
                 })?;
             advance(tile.flags.len() - told.into_inner())?;
-            Ok((columns.fill(&analyser.problem, &tile, threads), Tally::of(&tile)))
+            Ok((fill(counts, &tile, threads), Tally::of(&tile)))
         };
         let make_taker = || {
             preface(writer)?;
-            let like = columns.fill(&analyser.problem, &Tile::default(), 1);
-            let mut maps = writer.maps(self.group, &self.scales, &columns.fields, &like)?;
+            let like = fill(&Counts::default(), &Tile::default(), 1);
+            let mut maps = writer.maps(self.group, &self.scales, &fields, &like)?;
             let (tally, writer) = (&mut tally, writer);
             Ok(move |(values, part): (_, Tally), first| {
                 tally.add(&part);
@@ -117,6 +127,14 @@ impl Job {
         Self::prepare_with(input, flags, |input| {
             Survey::of(input, flags.hardware.thread_count(), None, progress)
         })
+    }
+
+    /// Makes every check that needs no counts.
+    pub(crate) fn check(input: Input, flags: &Flags) -> Result<()> {
+        match Self::prepare_with(input, flags, |_| Err(Error::Interrupted)) {
+            Ok(_) | Err(Error::Interrupted) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     /// `survey` is called once the flags have passed every check that needs no counts.
@@ -188,6 +206,7 @@ impl Job {
     fn fit_regions(
         &mut self,
         engine: &Engine,
+        phasors: Option<&Phasors>,
         writer: &mut ResultWriter,
         progress: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<()> {
@@ -220,6 +239,7 @@ impl Job {
             mask: None,
             min_photons: 0.0,
             histogram_bytes: size_of::<f64>() * self.input.time.bins,
+            phasors,
         };
         let tally = pass.run(&analyser, engine.threads, writer, |_| Ok(()), progress)?;
         if tally.flagged[1] > 0 {
@@ -234,10 +254,11 @@ impl Job {
     pub(crate) fn run<'a>(
         mut self,
         engine: &Engine,
-        output: PendingFile,
+        output: impl Into<Destination>,
         attributes: impl FnOnce() -> Result<Vec<(&'a str, String)>>,
         progress: Progress<'_>,
     ) -> Result<Outcome> {
+        let output = output.into();
         let (layout, path) = (self.input.recording.layout().clone(), output.path().to_owned());
         let flags = self.calibration.resolved.clone();
         let (pixels, regions) = (layout.pixels(), self.survey.labels.len());
@@ -247,6 +268,9 @@ impl Job {
         let (calibration, decay) = (self.calibration.clone(), self.survey.pooled.clone());
         engine.explain(&self.problem);
         let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
+        let instrument = &self.problem.model.instrument;
+        let phasors = flags.phasor.then(|| Phasors::new(instrument, &mut self.input.notes));
+        let phasors = phasors.as_ref();
         let preface = |writer: &mut ResultWriter| {
             for (axis, &length) in scales.iter().zip(&layout.shape) {
                 let field = Field::new(axis, format!("index along {axis}"), "1");
@@ -256,7 +280,8 @@ impl Job {
                 writer
                     .scale(Field::new(*name, "index along a marginal", "1"), &indices(*length))?;
             }
-            pooled::write(writer, &calibration, &decay, analyser.problem.interval)
+            pooled::write(writer, &calibration, &decay, analyser.problem.interval)?;
+            phasors.map_or(Ok(()), |phasors| phasors.write_pooled(writer, &decay))
         };
         let (mask, min_photons) = (self.input.mask.clone(), flags.min_photons.unwrap_or(0.0));
         // Binned counts may need a wider type, and a survey that was made elsewhere does not know it.
@@ -267,13 +292,14 @@ impl Job {
         let histogram_bytes = count_bytes * layout.bins;
         let tally = self.with_pixels(|source| {
             let (scales, mask) = (scales.clone(), mask.as_ref());
-            let pass = Pass { group: "", scales, source, mask, min_photons, histogram_bytes };
+            let pass =
+                Pass { group: "", scales, source, mask, min_photons, histogram_bytes, phasors };
             pass.run(&analyser, engine.threads, &mut writer, preface, &|done| {
                 progress(done, pixels + regions)
             })
         })?;
         if regions > 0 {
-            self.fit_regions(engine, &mut writer, &|done| {
+            self.fit_regions(engine, phasors, &mut writer, &|done| {
                 progress(pixels + done, pixels + regions)
             })?;
         }

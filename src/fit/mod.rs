@@ -7,4 +7,5 @@ pub(crate) mod engine;
 pub(crate) mod job;
 pub(crate) mod memory;
 pub(crate) mod outcome;
+mod phasors;
 mod pooled;

@@ -17,7 +17,7 @@ pub(crate) mod hdf5;
 mod ics;
 mod input;
 pub(crate) mod labels;
-mod limits;
+pub(crate) mod limits;
 pub(crate) mod memory;
 pub(crate) mod native;
 mod npy;
@@ -55,6 +55,7 @@ use format::Format;
 use input::Input;
 pub(crate) use labels::read_labels;
 use source::{Curve, Layout, Selection, Source};
+pub(crate) use text::decode::characters;
 
 /// Opens a file of histograms in any readable format, which is told by its content.
 pub(crate) fn open(path: &Path, selection: &Selection) -> Result<Box<dyn Source>> {

@@ -2,6 +2,7 @@
 
 pub(crate) mod irf;
 pub(crate) mod linear;
+pub(crate) mod phasor;
 mod prior;
 mod quantity;
 mod template;
@@ -9,7 +10,8 @@ mod template;
 use std::ops::Range;
 
 pub(crate) use prior::{Component, MAX_COMPONENTS, MAX_DECAYS, Parameters, Prior, Span};
-pub(crate) use quantity::{Point, Quantity};
+pub(crate) use quantity::Point;
+pub use quantity::Quantity;
 pub(crate) use template::{Response, TimeBase, template};
 
 /// Everything between the sample and the histogram.

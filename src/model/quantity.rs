@@ -33,9 +33,10 @@ use Role::{Background, Long, Only, Short};
 
 macro_rules! quantities {
     ($($quantity:ident, $name:literal, $description:literal, $formula:expr;)*) => {
-        /// Something that has a posterior.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(crate) enum Quantity { $($quantity),* }
+        /// Something that has a posterior. The order of the variants is no part of the API.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum Quantity { $(#[doc = concat!("`", $name, "`: the ", $description, ".")] $quantity),* }
 
         impl Quantity {
             pub(crate) const ALL: [Self; TABLE.len()] = [$(Self::$quantity),*];
@@ -101,7 +102,8 @@ impl Role {
 }
 
 impl Quantity {
-    pub(crate) fn name(self) -> &'static str {
+    /// Its name in a result, such as `tau_mean`.
+    pub fn name(self) -> &'static str {
         TABLE[self as usize].0
     }
 
@@ -114,7 +116,8 @@ impl Quantity {
         TABLE[self as usize].2
     }
 
-    pub(crate) fn unit(self) -> &'static str {
+    /// `ns`, or `1` for a fraction.
+    pub fn unit(self) -> &'static str {
         if matches!(self.formula(), Lifetime(_) | MeanLifetime(_)) { "ns" } else { "1" }
     }
 

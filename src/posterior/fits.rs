@@ -5,12 +5,17 @@ use bytemuck::{Pod, Zeroable};
 use super::{BINS, Detail, Method, Problem};
 use crate::model::{Parameters, Quantity};
 
-/// The bits of a result's `flags`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Flag {
+/// A mark on a histogram's fit. Its value is its bit in a result's `flags`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Flag {
+    /// It is empty, masked, or has too few photons, and its summaries are NaN.
     NotFitted = 1,
+    /// Its summaries may miss the stated accuracy.
     Unresolved = 2,
+    /// The range of a lifetime cuts its posterior off.
     AtRangeEdge = 4,
+    /// Its p-value is below 0.001.
     PoorFit = 8,
 }
 

@@ -22,7 +22,8 @@ use std::sync::Arc;
 
 use fearless_simd::Level;
 
-pub(crate) use self::fits::{Fits, Flag, Head, PixelFit, Summary, is_resolved};
+pub use self::fits::Flag;
+pub(crate) use self::fits::{Fits, Head, PixelFit, Summary, is_resolved};
 use self::groups::{Grouped, Groups};
 pub(crate) use self::uniform::{GridSizes, UniformGrid};
 use crate::counts::Counts;

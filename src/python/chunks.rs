@@ -153,11 +153,7 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
             mask: input.mask.as_ref().map(block),
             labels: input.labels.as_ref().map(block),
         };
-        // This runs the checks, and stops where the survey would start.
-        match Job::prepare_with(opened.input, &flags, |_| Err(Error::Interrupted)) {
-            Ok(_) | Err(Error::Interrupted) => Ok(plan),
-            Err(error) => Err(error),
-        }
+        Job::check(opened.input, &flags).map(|()| plan)
     })
 }
 

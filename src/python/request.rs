@@ -85,7 +85,10 @@ impl Request {
     }
 
     pub(super) fn open(mut self, counts: Origin) -> Result<Opened> {
-        let flags = self.flags()?;
+        let flags = match &counts {
+            Origin::File(path) => self.flags()?.for_input(path)?,
+            Origin::Array(_) => self.flags()?,
+        };
         let mut attributes = Vec::new();
         if !self.arrays.is_empty() {
             let names: Vec<&str> = self.arrays.keys().map(String::as_str).collect();

@@ -31,10 +31,13 @@ pub(super) enum Palette {
     Inferno,
     /// Turbo without its dark ends, for pictures in which darkness means few photons.
     Hues,
+    /// From white to blue, for counts of pixels under a figure's lines.
+    Density,
 }
 
 impl Palette {
-    pub(super) const ALL: [Self; 4] = [Self::Grey, Self::Viridis, Self::Inferno, Self::Hues];
+    pub(super) const ALL: [Self; 5] =
+        [Self::Grey, Self::Viridis, Self::Inferno, Self::Hues, Self::Density];
 
     pub(super) fn colours(self) -> Vec<Colour> {
         let colour = |level: u8| {
@@ -44,6 +47,8 @@ impl Palette {
                 Self::Viridis => colorous::VIRIDIS.eval_continuous(share).into_array(),
                 Self::Inferno => colorous::INFERNO.eval_continuous(share).into_array(),
                 Self::Hues => colorous::TURBO.eval_continuous(0.1 + 0.77 * share).into_array(),
+                Self::Density if level == 0 => [255; 3],
+                Self::Density => colorous::BLUES.eval_continuous(0.15 + 0.85 * share).into_array(),
             }
         };
         (0..=255).map(colour).collect()

@@ -55,14 +55,6 @@ impl Budget {
         combinations(&self.indices)
     }
 
-    pub(super) fn thin(&self, values: Vec<f64>, width: usize) -> Vec<f64> {
-        if self.step == 1 {
-            return values;
-        }
-        let rows = values.chunks(width).step_by(self.step);
-        rows.flat_map(|row| row.iter().step_by(self.step)).copied().collect()
-    }
-
     /// A sentence on what the page lacks, if anything.
     pub(super) fn omissions(&self, maps: &Maps) -> Option<String> {
         let mut parts = Vec::new();
@@ -88,6 +80,15 @@ impl Budget {
             format!("To stay small, this page {parts}. The result and `flimgrid report --tiff` hold everything.")
         })
     }
+}
+
+/// Every `step`th row and column.
+pub(super) fn thin(values: Vec<f64>, width: usize, step: usize) -> Vec<f64> {
+    if step == 1 {
+        return values;
+    }
+    let rows = values.chunks(width).step_by(step);
+    rows.flat_map(|row| row.iter().step_by(step)).copied().collect()
 }
 
 /// The decimals that show two digits of nearly every one of these standard deviations.

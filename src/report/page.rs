@@ -2,23 +2,38 @@
 
 use serde_json::{Value, json};
 
+use super::drawing::Drawing;
 use super::layers::{FLAGS, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::packing::{self, Budget, SUMMARIES};
-use super::{Sink, corner, decay, tables, text, unwritable};
+use super::{Sink, corner, decay, phasor, tables, text, unwritable};
 use crate::Progress;
 use crate::error::Result;
 use crate::io::output::PendingFile;
 
-/// `{{name}}` marks a slot. Only the template is searched for slots, never what fills them.
 const TEMPLATE: &str = include_str!("page/page.html");
-const STYLE: &str = include_str!("page/page.css");
+pub(super) const STYLE: &str = include_str!("page/page.css");
 const SCRIPT: &str = concat!(
     include_str!("page/data.js"),
     include_str!("page/tables.js"),
+    include_str!("page/colours.js"),
     include_str!("page/panels.js"),
+    include_str!("page/plot.js"),
+    include_str!("page/distributions.js"),
     include_str!("page/viewer.js")
 );
+
+/// Writes a template, in which `{{name}}` marks a slot. What fills a slot is never searched for others.
+pub(super) fn fill(
+    template: &str,
+    sink: &mut Sink,
+    mut slot: impl FnMut(&str, &mut Sink) -> Result<()>,
+) -> Result<()> {
+    template.split("{{").try_for_each(|part| match part.split_once("}}") {
+        Some((name, rest)) => slot(name, sink).and_then(|()| sink.put(rest)),
+        None => sink.put(part),
+    })
+}
 
 /// What the viewer needs besides the maps' values.
 fn viewer(maps: &Maps, budget: &Budget) -> Result<Value> {
@@ -43,6 +58,7 @@ fn viewer(maps: &Maps, budget: &Budget) -> Result<Value> {
         "photons": layers.photons()?,
         "quantities": quantities,
         "diagnostics": layers.diagnostics(),
+        "phasor": maps.has(phasor::PATHS[0]).then(phasor::geometry),
         "palettes": Palette::ALL.map(|palette| (palette, palette.colours())),
         "flags": FLAGS.map(|(flag, colour)| json!({"name": flag.name(), "bit": flag as u8, "colour": colour})),
         "missing": MISSING,
@@ -67,8 +83,7 @@ fn facts(maps: &Maps, budget: &Budget) -> Result<String> {
         "notes": result.json("notes"),
         "warnings": result.json("warnings"),
     });
-    // Without a `<`, no text can end the script element or open a comment in it.
-    Ok(facts.to_string().replace('<', "\\u003c"))
+    Ok(text::script_data(&facts))
 }
 
 fn write_planes(
@@ -79,7 +94,8 @@ fn write_planes(
 ) -> Result<()> {
     let (planes, pixels) = (budget.planes(), maps.plane_pixels());
     for (index, plane) in planes.iter().enumerate() {
-        let read = |path: &str| Ok(budget.thin(maps.read(path, plane)?, maps.x.length));
+        let read =
+            |path: &str| Ok(packing::thin(maps.read(path, plane)?, maps.x.length, budget.step));
         let mut put = |path: &str, values: Result<Vec<f64>>, decimals| {
             progress(index * pixels, planes.len() * pixels)?;
             let element = packing::pack(&format!("{index}/{path}"), &values?, decimals);
@@ -92,6 +108,9 @@ fn write_planes(
             if path == "flags" || maps.has(path) {
                 put(path, read(path), decimals)?;
             }
+        }
+        for path in phasor::PATHS.into_iter().filter(|path| maps.has(path)) {
+            put(path, read(path), 3)?;
         }
         for quantity in &budget.quantities {
             let decimals = packing::decimals(&read(&format!("{}/sd", quantity.name()))?);
@@ -106,26 +125,20 @@ fn write_planes(
 pub(crate) fn write(maps: &Maps, output: PendingFile, progress: Progress<'_>) -> Result<()> {
     let budget = Budget::new(maps);
     let mut sink = Sink::new(output)?;
-    for part in TEMPLATE.split("{{") {
-        let (slot, rest) = part.split_once("}}").unwrap_or(("", part));
-        match slot {
-            "title" => sink.put(text::escape(&maps.title()))?,
-            "style" => sink.put(STYLE)?,
-            "script" => sink.put(SCRIPT)?,
-            "facts" => sink.put(facts(maps, &budget)?)?,
-            "decay" => {
-                sink.put(decay::draw(maps.result)?.svg("The decay, its fit and the residuals")?)?
-            }
-            "corner" => {
-                if let Some(drawing) = corner::draw(maps)? {
-                    sink.put(drawing.svg("The corner plot of the posterior")?)?;
-                }
-            }
-            "planes" if !maps.is_single() => write_planes(maps, &budget, &mut sink, progress)?,
-            _ => {}
-        }
-        sink.put(rest)?;
-    }
+    let figure = |sink: &mut Sink, drawing: Option<Drawing>, description| {
+        drawing.map_or(Ok(()), |drawing| sink.put(drawing.svg(description)?))
+    };
+    fill(TEMPLATE, &mut sink, |slot, sink| match slot {
+        "title" => sink.put(text::escape(&maps.title())),
+        "style" => sink.put(STYLE),
+        "script" => sink.put(SCRIPT),
+        "facts" => sink.put(facts(maps, &budget)?),
+        "decay" => sink.put(decay::draw(maps.result)?.svg("The decay, its fit and the residuals")?),
+        "corner" => figure(sink, corner::draw(maps)?, "The corner plot of the posterior"),
+        "phasor" => figure(sink, phasor::draw(maps, None)?, "The phasor plot"),
+        "planes" if !maps.is_single() => write_planes(maps, &budget, sink, progress),
+        _ => Ok(()),
+    })?;
     if let Some(omissions) = budget.omissions(maps) {
         log::info!("{omissions}");
     }

@@ -49,7 +49,8 @@ pub(crate) fn table(result: &ResultFile) -> Result<Table> {
         let names = Summary::NAMES.into_iter().chain(["r_hat", "ess"]);
         names.map(move |name| format!("{}/{name}", quantity.name()))
     });
-    for name in leading.into_iter().map(String::from).chain(summaries) {
+    let phasor = super::phasor::PATHS.map(String::from);
+    for name in leading.into_iter().map(String::from).chain(summaries).chain(phasor) {
         let Some(entry) = result.entry(&format!("regions/{name}")) else { continue };
         let column = cells(result.read(&entry.path)?);
         if table.header.is_empty() {

@@ -101,6 +101,15 @@ pub(super) fn regions(result: &ResultFile) -> Result<Table> {
     Ok(Table { header, rows: (0..count.min(MAX_REGIONS)).map(row).collect() })
 }
 
+/// The lifetimes that all pixels have in common, in ns.
+pub(super) fn fixed_lifetimes(
+    result: &ResultFile,
+) -> impl Iterator<Item = (Quantity, f64)> + use<> {
+    let settings = result.json("settings");
+    let lifetimes = Quantity::ALL.into_iter().filter(|quantity| quantity.is_lifetime());
+    lifetimes.filter_map(move |quantity| Some((quantity, settings[quantity.name()].as_f64()?)))
+}
+
 fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),

@@ -57,3 +57,8 @@ pub(super) fn with_unit(name: &str, unit: &str) -> String {
 pub(super) fn label(quantity: Quantity) -> String {
     with_unit(quantity.name(), quantity.unit())
 }
+
+/// JSON for a script element. Without a `<`, no text can end the element or open a comment in it.
+pub(super) fn script_data(facts: &serde_json::Value) -> String {
+    facts.to_string().replace('<', "\\u003c")
+}

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf, absolute};
 use clap::{Args, FromArgMatches};
 use serde_json::{Map, Value};
 
+use super::patterns::from_folder;
 use super::{Flags, command, parse_map};
 use crate::error::{Error, Result};
 use crate::io::result::read::ResultFile;
@@ -31,6 +32,25 @@ const DISPLACES: [(&str, &[&str]); 7] = [
 pub(crate) fn file_of(name: &str, value: &Value) -> Option<(PathBuf, Option<String>)> {
     let spec = value.as_str().filter(|spec| (name, *spec) != ("irf", "estimate"))?;
     FILE_FLAGS.contains(&name).then(|| split_spec(spec))
+}
+
+/// `flags` with `given` laid over them, and without those that it displaces.
+pub(crate) fn overlaid(mut flags: Map<String, Value>, given: Map<String, Value>) -> Result<Flags> {
+    let is = |name: &str, value: &str| given.get(name).is_some_and(|given| given == value);
+    let mut displaced: Vec<&str> = DISPLACES
+        .iter()
+        .filter(|(name, _)| given.contains_key(*name))
+        .flat_map(|(_, others)| others.iter().copied())
+        .collect();
+    if is("method", "mcmc") {
+        displaced.extend(["grid", "backend", "device"]);
+    }
+    if is("backend", "cpu") || is("backend", "reference") {
+        displaced.push("device");
+    }
+    flags.retain(|name, _| !displaced.contains(&name.as_str()));
+    flags.extend(given);
+    Flags::from_map(&flags)
 }
 
 fn to_json(value: toml::Value) -> Value {
@@ -83,10 +103,14 @@ impl Config {
         let folder = path.parent().filter(|_| path.is_file()).unwrap_or(Path::new(""));
         for (key, value) in table {
             let (name, mut value) = (key.replace('-', "_"), to_json(value));
-            if let Some(relative) =
-                value.as_str().filter(|_| name == "output" || file_of(&name, &value).is_some())
-            {
-                value = folder.join(relative).to_string_lossy().into();
+            match value.as_str() {
+                Some(spec) if file_of(&name, &value).is_some() => {
+                    value = from_folder(folder, spec).into()
+                }
+                Some(path) if name == "output" || name == "sheet" => {
+                    value = folder.join(path).to_string_lossy().into()
+                }
+                _ => {}
             }
             if config.keys.insert(name, value).is_some() {
                 return Err(config.refuse(format!("`{key}` is given twice; remove one")));
@@ -118,22 +142,7 @@ impl Config {
 
     /// The flags of the keys that are left, with `given` laid over them.
     pub(crate) fn under(self, given: Map<String, Value>) -> Result<Flags> {
-        let mut flags = self.parse::<Flags>(&self.keys)?.to_map();
-        let is = |name: &str, value: &str| given.get(name).is_some_and(|given| given == value);
-        let mut displaced: Vec<&str> = DISPLACES
-            .iter()
-            .filter(|(name, _)| given.contains_key(*name))
-            .flat_map(|(_, others)| others.iter().copied())
-            .collect();
-        if is("method", "mcmc") {
-            displaced.extend(["grid", "backend", "device"]);
-        }
-        if is("backend", "cpu") || is("backend", "reference") {
-            displaced.push("device");
-        }
-        flags.retain(|name, _| !displaced.contains(&name.as_str()));
-        flags.extend(given);
-        let flags = Flags::from_map(&flags)?;
+        let flags = overlaid(self.parse::<Flags>(&self.keys)?.to_map(), given)?;
         flags.check().map_err(|error| self.refuse(error))?;
         Ok(flags)
     }

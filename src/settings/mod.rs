@@ -2,6 +2,7 @@
 
 pub(crate) mod config;
 pub(crate) mod lines;
+pub(crate) mod patterns;
 pub(crate) mod values;
 
 use std::fmt::Display;
@@ -197,8 +198,11 @@ pub(crate) struct Flags {
     /// Store the log Bayes factor of two lifetimes against the long one alone
     #[arg(long, help_heading = "Posterior")]
     pub evidence: bool,
+    /// Store each pixel's phasor, calibrated by the IRF
+    #[arg(long, help_heading = "Posterior")]
+    pub phasor: bool,
 
-    /// Fit only where this image is not zero
+    /// Fit only where this image is not zero. {stem} in a file's name stands for the input's
     #[arg(long, help_heading = "Pixels", value_name = "FILE")]
     pub mask: Option<String>,
     /// Also fit the pooled photons of each label of this image

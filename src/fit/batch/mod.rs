@@ -2,12 +2,17 @@
 
 mod names;
 pub(crate) mod origin;
+pub(crate) mod plan;
+mod sheet;
+pub(crate) mod wildcards;
 
-use std::collections::{BTreeMap, HashSet};
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::str::FromStr;
 
+use self::origin::Request;
 use crate::error::{Error, Result};
+use crate::settings::Flags;
 
 /// `--shard I/N`
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,36 +36,24 @@ impl FromStr for Shard {
     }
 }
 
-/// An input, and the place of its result.
+/// An input, how it is to be fitted, and the place of its result.
 pub(crate) struct Item {
     pub input: PathBuf,
     pub output: PathBuf,
     /// Its position among the sorted inputs. Shells sort by locale, which may differ between nodes.
     pub rank: usize,
+    /// With its own files in place of patterns.
+    pub flags: Flags,
+    pub request: Request,
+    /// Its row of the sample sheet, and that row's further cells.
+    pub line: Option<u64>,
+    pub cells: Vec<String>,
 }
 
 impl Item {
     pub(crate) fn is_in(&self, shard: Option<Shard>) -> bool {
         shard.is_none_or(|shard| self.rank % shard.count == shard.index)
     }
-}
-
-/// The items in the order of `inputs`. A file that is named twice counts once.
-pub(crate) fn items(inputs: &[PathBuf], folder: &Path) -> Vec<Item> {
-    let mut first = BTreeMap::new();
-    for (position, input) in inputs.iter().enumerate() {
-        first.entry(names::located(input)).or_insert(position);
-    }
-    let (located, positions): (Vec<_>, Vec<_>) = first.into_iter().unzip();
-    let names = names::result_names(&located);
-    let mut ranks: Vec<usize> = (0..names.len()).collect();
-    ranks.sort_by_key(|&rank| positions[rank]);
-    let item = |rank: usize| Item {
-        input: inputs[positions[rank]].clone(),
-        output: folder.join(&names[rank]),
-        rank,
-    };
-    ranks.into_iter().map(item).collect()
 }
 
 /// Refuses a batch in which any output, of whatever shard, would replace a file that is read.

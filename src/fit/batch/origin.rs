@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
@@ -89,6 +89,9 @@ impl Fingerprint {
     }
 }
 
+/// The files that have been read so far. Many inputs share an IRF.
+pub(crate) type Fingerprints = BTreeMap<PathBuf, Fingerprint>;
+
 /// Everything besides the input that decides a result.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Request {
@@ -99,12 +102,20 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub(crate) fn new(flags: &Flags, progress: Progress<'_>) -> Result<Self> {
+    pub(crate) fn new(
+        flags: &Flags,
+        known: &mut Fingerprints,
+        progress: Progress<'_>,
+    ) -> Result<Self> {
         let mut flags = Flags { hardware: HardwareFlags::default(), ..flags.clone() }.to_map();
         let mut files = BTreeMap::new();
         for (name, value) in &mut flags {
             if let Some((path, dataset)) = file_of(name, value) {
-                let file = Fingerprint::of(&path, progress)?;
+                let file = known
+                    .get(&path)
+                    .cloned()
+                    .map_or_else(|| Fingerprint::of(&path, progress), Ok)?;
+                known.insert(path, file.clone());
                 *value = serde_json::json!({"xxh3": file.xxh3, "dataset": dataset});
                 files.insert(name.clone(), file.path);
             }

@@ -1,5 +1,6 @@
 //! The result file.
 
+pub(crate) mod destination;
 pub(crate) mod read;
 mod scales;
 pub(crate) mod write;

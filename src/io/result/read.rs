@@ -74,17 +74,22 @@ impl ResultFile {
             );
             return Err(Error::file(path, message));
         }
+        Self::of(file, path, version as u32).map(Some)
+    }
+
+    /// Lists a file that is known to be a result.
+    pub(crate) fn of(file: File, path: &Path, format_version: u32) -> Result<Self> {
         let mut entries = Vec::new();
         let names = walk(&file, &file, 0, &mut entries).and_then(|()| file.attr_names());
         let names = names.map_err(|error| damaged(path, &error))?;
         let text = |name: String| Some((name.clone(), read_string(&file, &name)?));
-        Ok(Some(Self {
+        Ok(Self {
             attributes: names.into_iter().filter_map(text).collect(),
-            format_version: version as u32,
+            format_version,
             path: path.to_owned(),
             entries,
             file,
-        }))
+        })
     }
 
     pub(crate) fn open(path: &Path) -> Result<Self> {

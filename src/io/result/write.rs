@@ -5,14 +5,13 @@ use std::collections::BTreeMap;
 use hdf5::{Dataset, File, H5Type};
 use ndarray::ArrayView;
 
+use super::destination::Destination;
 use super::scales::Scales;
 use super::{FORMAT_VERSION, Values, with_values};
 use crate::error::Result;
 use crate::io::array::regions;
 use crate::io::hdf5::attributes::{write_number, write_string};
 use crate::io::hdf5::hyperslab;
-use crate::io::native::write_error;
-use crate::io::output::PendingFile;
 use crate::io::units::PixelSize;
 
 /// Tiles are gathered up to this size, because each call of the library costs as much as a small tile.
@@ -64,7 +63,7 @@ pub(crate) struct Maps {
 pub(crate) struct ResultWriter {
     file: File,
     /// After the handle, so that it is closed before this removes the file.
-    output: PendingFile,
+    output: Destination,
     scales: Scales,
 }
 
@@ -128,14 +127,12 @@ impl Maps {
 }
 
 impl ResultWriter {
-    pub(crate) fn create(output: PendingFile) -> Result<Self> {
-        let file =
-            File::create(output.temp_path()).map_err(|error| write_error(&output, &error))?;
-        Ok(Self { file, output, scales: Scales::default() })
+    pub(crate) fn create(output: Destination) -> Result<Self> {
+        Ok(Self { file: output.open()?, output, scales: Scales::default() })
     }
 
     fn checked<T>(&self, outcome: hdf5::Result<T>) -> Result<T> {
-        outcome.map_err(|error| write_error(&self.output, &error))
+        outcome.map_err(|error| self.output.error(&error))
     }
 
     fn dataset(
@@ -252,16 +249,16 @@ impl ResultWriter {
     /// Adds the root attributes, closes the file and gives it its name. Every `Maps` must be dropped first.
     pub(crate) fn finish(self, attributes: &[(&str, String)]) -> Result<()> {
         let Self { file, output, scales } = self;
-        let complete = move || {
+        let complete = move || -> hdf5::Result<File> {
             scales.finish(&file)?;
             for (name, value) in attributes {
                 write_string(&file, name, value)?;
             }
             write_number(&file, "format_version", FORMAT_VERSION)?;
             file.flush()?;
-            file.close()
+            Ok(file)
         };
-        complete().map_err(|error| write_error(&output, &error))?;
-        output.commit()
+        let file = complete().map_err(|error| output.error(&error))?;
+        output.commit(file)
     }
 }

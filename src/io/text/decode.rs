@@ -4,8 +4,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::error::{Error, Result};
 
-/// The text, with every line ending in `\n`.
-pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
+/// The text as it was typed.
+pub(crate) fn characters(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, rest @ ..] => utf32(rest, u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, rest @ ..] => utf32(rest, u32::from_be_bytes),
@@ -18,6 +18,11 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
     {
         return Err(unknown_format());
     }
+    Ok(text.to_owned())
+}
+
+/// The text, with plain digits and signs, and with every line ending in `\n`.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
     let tidy = |c: char| match c {
         '\r' | '\u{c}' | '\u{2028}' | '\u{2029}' => Some('\n'),
         '\u{2212}' | '\u{2013}' => Some('-'),
@@ -26,7 +31,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
         '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0),
         _ => Some(c),
     };
-    Ok(text.replace("\r\n", "\n").chars().filter_map(tidy).collect())
+    Ok(characters(bytes)?.replace("\r\n", "\n").chars().filter_map(tidy).collect())
 }
 
 pub(super) fn unknown_format() -> Error {

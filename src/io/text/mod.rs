@@ -1,6 +1,6 @@
 //! Decays and instrument responses as columns of text.
 
-pub(super) mod decode;
+pub(crate) mod decode;
 mod fields;
 mod header;
 mod numbers;

@@ -1,30 +1,5 @@
 // One map with its colour bar or key.
 
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-
-/** A function from a pixel to its colour. */
-function colouring(map, palette, [low, high]) {
-  const colours = facts.viewer.palettes.find(([name]) => name === palette)[1];
-  return (pixel) => {
-    const level = Math.round((255 * (map.at(pixel) - low)) / (high - low));
-    return Number.isNaN(level) ? facts.viewer.missing : colours[clamp(level, 0, 255)];
-  };
-}
-
-function paint(canvas, [width, height], colourOf, brightnessOf = () => 1) {
-  Object.assign(canvas, { width, height });
-  const image = new ImageData(width, height);
-  const data = image.data;
-  for (let pixel = 0; pixel < width * height; pixel++) {
-    const colour = colourOf(pixel);
-    const brightness = brightnessOf(pixel);
-    for (let i = 0; i < 3; i++) data[4 * pixel + i] = colour[i] * brightness;
-    data[4 * pixel + 3] = 255;
-  }
-  canvas.getContext("2d").putImageData(image, 0, 0);
-  return canvas;
-}
-
 /** The longest of 1, 2 and 5 times a power of ten that is within a quarter of `widthUm`. */
 function scaleBarUm(widthUm) {
   const power = 10 ** Math.floor(Math.log10(widthUm / 4));
@@ -55,29 +30,23 @@ class Panel {
     this.title.title = this.canvas.ariaLabel = `${title} ${detail}`;
   }
 
-  showLayer(maps, layer, palette = layer.palette, brightnessOf = undefined) {
-    paint(this.whole, facts.viewer.size, colouring(maps[layer.path], palette, layer.range), brightnessOf);
-    const ramp = colouring({ at: (level) => level }, palette, [0, 255]);
-    const bar = paint(make("canvas", { className: "bar" }), [256, 1], ramp);
-    const [low, high] = [0, 1].map((end) => {
-      const input = make("input", { value: Number(layer.range[end].toPrecision(10)), inputMode: "decimal" });
-      input.ariaLabel = `${end ? "Top" : "Bottom"} of the colour bar of ${layer.label}`;
-      input.onchange = () => {
-        const range = [...layer.range];
-        range[end] = parseFloat(input.value.replace(",", "."));
-        if (range[0] < range[1] && isFinite(range[end])) layer.range = range;
-        this.onRange();
-      };
-      return input;
-    });
-    this.legend.replaceChildren(bar, make("div", { className: "scale" }, low, layer.label, high));
+  showLayer(maps, layer, palette = layer.palette, brightness = undefined) {
+    this.paint(colouring(maps[layer.path], palette, layer.range), brightness);
+    this.legend.replaceChildren(...colourBar(layer, palette, this.onRange));
+  }
+
+  /** While `isLit` marks some pixels, the others are dimmed. */
+  paint(colourOf, brightness = () => 1) {
+    const { isLit } = this;
+    const shaded = isLit ? (pixel) => brightness(pixel) * (isLit[pixel] ? 1 : 0.15) : brightness;
+    paint(this.whole, facts.viewer.size, colourOf, shaded);
   }
 
   showFlags(map) {
-    const { flags, unflagged, size } = facts.viewer;
+    const { flags, unflagged } = facts.viewer;
     const tally = new Uint32Array(256);
     const colours = Array.from(tally, (_, bits) => flags.find((flag) => bits & flag.bit)?.colour ?? unflagged);
-    paint(this.whole, size, (pixel) => {
+    this.paint((pixel) => {
       const bits = map.at(pixel) & 255;
       tally[bits]++;
       return colours[bits];

@@ -76,6 +76,7 @@ function showText() {
       " show here that no single pixel would notice, and these intervals do not include them.";
   }
   byId("decay-note").textContent = facts.estimates.rows.length ? note : "This decay was not fitted.";
+  byId("phasor").hidden = Boolean(facts.viewer) || !byId("phasor").querySelector("svg");
   byId("posterior").hidden = !byId("posterior").querySelector("svg");
   byId("posterior-note").textContent =
     `Each curve is one quantity's posterior, with its mean as a line, its ${facts.interval} interval shaded, and` +

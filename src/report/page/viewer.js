@@ -11,6 +11,8 @@ class Viewer {
     byId("panels").classList.toggle("broad", spec.size[0] > 4 * spec.size[1]);
     Object.assign(byId("omissions"), { textContent: spec.omissions, hidden: !spec.omissions });
     byId("maps").hidden = false;
+    this.phasor = spec.phasor && new PhasorPlot(spec.phasor, () => this.repaint());
+    if (this.phasor) byId("distributions").append(byId("phasor-figure"));
     this.addControls();
     new ResizeObserver(() => this.draw()).observe(byId("panels"));
     this.load();
@@ -68,6 +70,9 @@ class Viewer {
     if (!this.maps) return;
     const { spec } = this;
     const maps = this.brightParts(byId("threshold").valueAsNumber);
+    const pixels = spec.size[0] * spec.size[1];
+    const isLit = this.phasor?.show(maps, pixels);
+    this.panels.forEach((panel) => (panel.isLit = isLit));
     const panel = (id, title, detail) => {
       this.panels.get(id).name(title, detail);
       return this.panels.get(id);
@@ -76,10 +81,8 @@ class Viewer {
     const quantity = spec.quantities[byId("quantity").selectedIndex];
     if (quantity) {
       const { estimate, uncertainty } = quantity;
-      const [dark, full] = spec.photons.range;
-      const [values, photons] = [maps[estimate.path], maps.photons];
-      const brightness = (pixel) =>
-        Number.isNaN(values.at(pixel)) ? 0 : clamp((photons.at(pixel) - dark) / (full - dark), 0, 1);
+      const brightness = brightnessOf(maps[estimate.path], maps.photons, spec.photons.range);
+      drawHistogram(maps[estimate.path], estimate, pixels, isLit);
       panel("estimate", "Estimate", "posterior mean").showLayer(maps, estimate);
       panel("uncertainty", "Uncertainty", "posterior sd").showLayer(maps, uncertainty);
       panel("weighted", "Intensity-weighted", "estimate").showLayer(maps, estimate, "hues", brightness);
@@ -115,6 +118,7 @@ class Viewer {
       label,
       path === "p_value" && maps[path].at(at) === 0 ? "< 0.0001" : text(path),
     ]);
+    if (this.phasor) checks.push(["phasor", `g ${text("phasor/g")}, s ${text("phasor/s")}`]);
     fillTable("pixel-checks", [["photons", text("photons")], ...checks, ["flags", flags.join(" ") || "none"]]);
     const place = spec.axes.flatMap((name, i) => (spec.size[i] > 1 ? [`${name} ${pixel[i] * spec.step}`] : []));
     const plane = spec.stack.map(({ name, indices }, axis) => `${name} ${indices[this.plane[axis]]}`);
