@@ -5,18 +5,28 @@
 pub(crate) struct Notes {
     pub choices: Vec<String>,
     pub warnings: Vec<String>,
+    is_muted: bool,
 }
 
 impl Notes {
+    /// Notes that are not logged, for a step whose choices do not concern the user.
+    pub(crate) fn muted() -> Self {
+        Self { is_muted: true, ..Self::default() }
+    }
+
     pub(crate) fn choose(&mut self, text: impl Into<String>) {
         let text = text.into();
-        log::info!("{text}");
+        if !self.is_muted {
+            log::info!("{text}");
+        }
         self.choices.push(text);
     }
 
     pub(crate) fn warn(&mut self, text: impl Into<String>) {
         let text = text.into();
-        log::warn!("{text}");
+        if !self.is_muted {
+            log::warn!("{text}");
+        }
         self.warnings.push(text);
     }
 }

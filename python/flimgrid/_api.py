@@ -52,6 +52,11 @@ def fit(
     tau_long: Value | Range | None = None,
     tau: Value | Range | None = None,
     f_background: Value | Range | None = None,
+    tau_middle: Value | Range | None = None,
+    scatter: bool | None = None,
+    background_decay: Path | ArrayLike | None = None,
+    donor: Path | ArrayLike | None = None,
+    donor_lifetimes: str | Mapping[float, float] | None = None,
     grid: str | Mapping[str, int] | None = None,
     method: Literal["grid", "mcmc"] | None = None,
     seed: int | None = None,
@@ -101,6 +106,11 @@ def fit(
     tau_short, tau_long, tau, f_background
         A value fixes a parameter and a range frees it in each pixel. `tau` selects the model
         of one lifetime. A lifetime that is not given comes from the pooled decay.
+    tau_middle, scatter, background_decay
+        Further components: a third lifetime, light with the shape of the IRF, and light with a
+        measured shape.
+    donor, donor_lifetimes
+        A donor-only measurement, or the donor's lifetimes with their amplitudes, for `tau_long`.
     grid, method, seed, interval, marginals, joint, evidence
         How the posterior is computed, and how much of it is kept.
     phasor
@@ -212,6 +222,13 @@ def simulate(
     tau: Value | Range | None = None,
     f_short: Value | Range | None = None,
     f_background: Value | Range | None = None,
+    tau_middle: Value | Range | None = None,
+    f_middle: Value | Range | None = None,
+    scatter: bool | None = None,
+    f_scatter: Value | Range | None = None,
+    background_decay: Path | None = None,
+    f_background_decay: Value | Range | None = None,
+    donor_lifetimes: str | Mapping[float, float] | None = None,
     irf_fwhm: Value | None = None,
     irf_center: Value | None = None,
     irf_shift: Value | None = None,

@@ -155,7 +155,7 @@ def stored_curves(counts: object) -> dict[str, Signal]:
 def request(flags: Mapping[str, Any], counts: object, config: str | None) -> Request:
     """Divide the flags into arrays and the rest."""
     rest, arrays = dict(flags), {}
-    for name in ("irf", "dnl", "mask", "labels"):
+    for name in ("irf", "dnl", "background_decay", "donor", "mask", "labels"):
         if rest[name] is None or isinstance(rest[name], PATHS):
             continue
         array = rest.pop(name)

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::counts::with_counts;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::{
     Model, Parameters, Point, Quantity, Span, Template, log_likelihood, relative_rates,
 };
@@ -16,6 +16,10 @@ use crate::posterior::{Backend, Batch, Fits, Head, Method, Problem, Solver, Tili
 
 /// A point whose log-weight is this far below the largest cannot move a variance that `f32` can hold.
 const NEGLIGIBLE: f64 = 32.0;
+
+/// The cells of each nested integral, by the number of free parameters. With five, a histogram has some millions of
+/// points; one more would take minutes and gigabytes.
+const CELLS: [usize; 6] = [2000, 2000, 120, 44, 22, 16];
 
 pub(crate) struct Reference;
 
@@ -29,6 +33,14 @@ impl Backend for Reference {
     }
 
     fn prepare(&self, problem: &Problem) -> Result<Arc<dyn Solver>> {
+        let dimensions = problem.model.prior.dimensions();
+        if dimensions >= CELLS.len() && !matches!(problem.method, Method::Uniform(_)) {
+            return Err(Error::Usage(format!(
+                "the reference backend integrates up to {} free parameters, and this model has {dimensions}; \
+                 fix a lifetime or --f-background, or check the fit with --method mcmc",
+                CELLS.len() - 1
+            )));
+        }
         Ok(Arc::new(ReferenceSolver(problem.clone(), Groups::new(&problem.model))))
     }
 }
@@ -167,18 +179,20 @@ impl Nest<'_> {
             self.at.fractions[component] = left.max(0.0);
             return self.here();
         }
-        // The component's share of the photons, plus the short one's of the amplitude if the rest had all others.
+        // The component's share of the photons, plus the short one's of the amplitude if the long one had all others.
         let (range, mut base) = (open(0.0, left, true), self.at);
         base.fractions[..=prior.rest()][component..].fill(0.0);
         let per_photon = self.point(Parameters { fractions: [1.0; _], ..base }).amplitudes;
         let shares = |fraction: f64| {
             let mut at = base;
-            (at.fractions[component], at.fractions[prior.rest()]) =
+            (at.fractions[component], at.fractions[prior.decays() - 1]) =
                 (fraction, range.high - fraction);
             fraction / range.high
                 + Quantity::AShort.value(&prior, &Point::new(at, &per_photon[..prior.decays()]))
         };
-        let ruler = |fraction: f64| if component == 0 { shares(fraction) } else { fraction };
+        let ruler = |fraction: f64| {
+            if component == 0 && prior.has_short() { shares(fraction) } else { fraction }
+        };
         integrate(range, self.cells, ruler, |fraction| {
             self.at.fractions[component] = fraction;
             self.fractions(component + 1, left - fraction)
@@ -193,7 +207,7 @@ impl ReferenceSolver {
     /// Also gives the number of points that sets how much a marginal is smoothed.
     fn posterior(&self, counts: &[f64]) -> (Integral, Option<f64>) {
         let (model, at) = (&self.0.model, self.0.model.prior.corner());
-        let cells = [2000, 2000, 120, 44, 22][model.prior.dimensions().min(4)];
+        let cells = CELLS[model.prior.dimensions().min(CELLS.len() - 1)];
         let mut nest = Nest { model, counts, cells, at, templates: model.templates(&at) };
         let Method::Uniform(grid) = &self.0.method else {
             return (nest.lifetimes(0), Some((cells as f64 / 6.0).powi(4).min(1e4)));

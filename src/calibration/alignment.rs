@@ -2,15 +2,10 @@
 
 use std::ops::Range;
 
-use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch, f64x8};
-use fearless_simd_macros::simd;
-
-use super::measurable;
 use super::response::Shape;
 use super::simplex::maximise;
-use crate::model::linear::{Cholesky, dot};
-use crate::model::{Prior, Span, TimeBase, irf, template};
+use super::{amplitudes, measurable};
+use crate::model::{Component, Controls, Prior, Span, TimeBase, irf};
 
 /// A shift must raise the log-likelihood by this much, two standard deviations, to be taken.
 const SIGNIFICANT: f64 = 2.0;
@@ -23,6 +18,7 @@ pub(super) struct Task<'a> {
     pub efficiency: &'a [f64],
     pub window: Range<usize>,
     pub prior: Prior,
+    pub controls: &'a Controls,
     /// `None` to fit it.
     pub shift_ns: Option<f64>,
     /// Whether to fit a Gaussian's width.
@@ -33,110 +29,40 @@ pub(super) struct Task<'a> {
 pub(super) struct Alignment {
     pub shape: Shape,
     pub shift_ns: f64,
-    /// Short, long.
-    pub tau_ns: [f64; 2],
+    /// Short, long and middle. The only lifetime is the long one, and one that the prior lacks means nothing.
+    pub tau_ns: [f64; 3],
     /// Relative to the saturated model: minus half the deviance.
     pub log_likelihood: f64,
-    /// Photons per unit of efficiency and of template: short, long, background.
-    amplitudes: [f64; 3],
+    /// Photons per unit of efficiency and of template: short, long, middle if there is one, any fixed shapes, background.
+    pub amplitudes: Vec<f64>,
 }
 
-/// The least mean count that a bin is given.
-const LEAST_MEAN: f64 = 1e-12;
-
-/// The gradient of `Σ count·log(mean)` by the amplitudes, and the lower triangle of minus its Hessian.
-#[simd]
-fn derivatives<S: Simd>(
-    simd: S,
-    counts: &[f64],
-    shapes: [&[f64]; 3],
-    at: [f64; 3],
-) -> ([f64; 3], [[f64; 3]; 3]) {
-    let zero = f64x8::splat(simd, 0.0);
-    let (mut gradient, mut curvature) = ([zero; 3], [[zero; 3]; 3]);
-    for first in (0..counts.len()).step_by(8) {
-        let mut vectors = [zero; 4];
-        for (vector, values) in vectors.iter_mut().zip([shapes[0], shapes[1], shapes[2], counts]) {
-            match values[first..].first_chunk::<8>() {
-                Some(values) => *vector = f64x8::load_array_ref(simd, values),
-                None => vector
-                    .as_mut_slice()
-                    .iter_mut()
-                    .zip(&values[first..])
-                    .for_each(|(to, from)| *to = *from),
-            }
-        }
-        let [short, long, background, count] = vectors;
-        let mean = (short * at[0] + long * at[1] + background * at[2]).max(LEAST_MEAN);
-        let inverse = f64x8::splat(simd, 1.0) / mean;
-        let slopes = [short * inverse, long * inverse, background * inverse];
-        for j in 0..3 {
-            gradient[j] += count * slopes[j];
-            for k in 0..=j {
-                curvature[j][k] += count * slopes[j] * slopes[k];
-            }
-        }
+impl Alignment {
+    /// Where the search for a third lifetime starts: below the two, between them, and above.
+    pub(super) fn places_for_a_third(&self) -> [f64; 3] {
+        let [a, b, _] = self.tau_ns;
+        [a.min(b) / 3.0, (a * b).sqrt(), a.max(b) * 2.0]
     }
-    let total = |strands: f64x8<S>| strands.iter().sum();
-    (gradient.map(total), curvature.map(|row| row.map(total)))
-}
-
-/// The Poisson fit of three shapes with amplitudes that are not negative: Newton's method on those
-/// that are positive or want to be.
-fn fit_amplitudes(counts: &[f64], shapes: [&[f64]; 3]) -> ([f64; 3], f64) {
-    let totals = shapes.map(|shape| shape.iter().sum::<f64>());
-    let photons: f64 = counts.iter().sum();
-    let mean = |a: &[f64; 3], i: usize| {
-        (a[0] * shapes[0][i] + a[1] * shapes[1][i] + a[2] * shapes[2][i]).max(LEAST_MEAN)
-    };
-    let mut at = totals.map(|total| if total > 1e-100 { photons / 3.0 / total } else { 0.0 });
-    for _ in 0..60 {
-        let (slope, curvature) =
-            dispatch!(Level::new(), simd => derivatives(simd, counts, shapes, at));
-        let gradient: [f64; 3] = std::array::from_fn(|j| slope[j] - totals[j]);
-        // An amplitude that would cross zero goes nine tenths of the way, and the others make up for it.
-        let (mut step, mut held) = ([0.0; 3], [false; 3]);
-        loop {
-            let bent = |j: usize| {
-                (0..3)
-                    .filter(|&k| held[k])
-                    .map(|k| curvature[j.max(k)][j.min(k)] * step[k])
-                    .sum::<f64>()
-            };
-            let open = std::array::from_fn(|j| {
-                std::array::from_fn(|k| if held[j] || held[k] { 0.0 } else { curvature[j][k] })
-            });
-            let factor = Cholesky::<3>::new(open);
-            let free =
-                factor.backward(factor.forward(std::array::from_fn(|j| gradient[j] - bent(j))));
-            step = std::array::from_fn(|j| if held[j] { step[j] } else { free[j] });
-            let crossing = (0..3).filter(|&j| !held[j] && step[j] < -0.9 * at[j]);
-            match crossing.min_by(|&a, &b| (step[a] / at[a]).total_cmp(&(step[b] / at[b]))) {
-                Some(j) => (held[j], step[j]) = (true, -0.9 * at[j]),
-                None => break,
-            }
-        }
-        at = std::array::from_fn(|j| at[j] + step[j]);
-        if dot(&step, &gradient).abs() < 1e-4 {
-            break;
-        }
-    }
-    // Measured from the saturated model, which keeps the sum small.
-    let term = |(i, &count): (usize, &f64)| {
-        count - mean(&at, i) + if count > 0.0 { count * (mean(&at, i) / count).ln() } else { 0.0 }
-    };
-    (at, counts.iter().enumerate().map(term).sum())
 }
 
 impl Task<'_> {
+    /// The lifetime of each of a fit's decays, and its photons in a whole period.
+    pub(super) fn decays(&self, fit: &Alignment) -> Vec<(f64, f64)> {
+        let places = match self.prior.decays() {
+            1 => 1..2,
+            decays => 0..decays,
+        };
+        places.map(|j| (fit.tau_ns[j], fit.amplitudes[j])).collect()
+    }
+
     /// The same task with any two lifetimes that the record can measure.
     pub(super) fn with_two_lifetimes(&self) -> Self {
         let any = measurable(&self.time);
-        Self { prior: Prior::two(any, any, Span::UNIT).unwrap_or(self.prior), ..self.clone() }
+        Self { prior: self.prior.with_lifetimes(&[any, any]).unwrap_or(self.prior), ..self.clone() }
     }
 
     pub(super) fn with_one_lifetime(&self) -> Self {
-        Self { prior: Prior::one(measurable(&self.time), Span::UNIT), ..self.clone() }
+        Self { prior: self.prior.with_one_lifetime(measurable(&self.time)), ..self.clone() }
     }
 
     /// Whether `fit` beats `other` by `margin`, and by half of what `other` misfits beyond its noise.
@@ -146,23 +72,42 @@ impl Task<'_> {
         fit.log_likelihood - other.log_likelihood > margin.max(misfit / 2.0)
     }
 
-    fn shapes(&self, shape: &Shape, shift_ns: f64, tau_ns: [f64; 2]) -> [Vec<f64>; 3] {
-        let response = shape.response(&self.time, shift_ns);
-        let decay = |tau_ns| template(&self.time, &response, tau_ns);
-        let short =
-            if self.prior.has_short() { decay(tau_ns[0]) } else { vec![0.0; self.time.bins] };
-        [short, decay(tau_ns[1]), vec![1.0; self.time.bins]]
-            .map(|values| values.iter().zip(self.efficiency).map(|(value, e)| value * e).collect())
+    /// Those of [`Alignment::tau_ns`].
+    pub(super) fn ranges(&self) -> [Span; 3] {
+        [self.prior.short(), self.prior.long(), self.prior.middle().unwrap_or(Span::fixed(1.0))]
     }
 
-    fn evaluate(&self, counts: &[f64], shape: Shape, shift_ns: f64, tau_ns: [f64; 2]) -> Alignment {
+    /// One for each of [`Alignment::amplitudes`].
+    fn shapes(&self, shape: &Shape, shift_ns: f64, tau_ns: [f64; 3]) -> Vec<Vec<f64>> {
+        let (prior, response) = (&self.prior, shape.response(&self.time, shift_ns));
+        let curve =
+            |component, tau_ns| self.controls.curve(&self.time, &response, component, tau_ns);
+        let decay = |tau_ns| curve(Component::Decay(Span::fixed(tau_ns)), tau_ns);
+        let short = if prior.has_short() { decay(tau_ns[0]) } else { vec![0.0; self.time.bins] };
+        let mut shapes = vec![short, decay(tau_ns[1])];
+        shapes.extend(prior.middle().map(|_| decay(tau_ns[2])));
+        shapes.extend(prior.components()[prior.decays()..].iter().map(|&other| curve(other, 0.0)));
+        for shape in &mut shapes {
+            shape.iter_mut().zip(self.efficiency).for_each(|(value, e)| *value *= e);
+        }
+        shapes
+    }
+
+    /// The best amplitudes, given all else. `counts` are [those of the window](Self::counts).
+    pub(super) fn evaluate(
+        &self,
+        counts: &[f64],
+        shape: Shape,
+        shift_ns: f64,
+        tau_ns: [f64; 3],
+    ) -> Alignment {
         let shapes = self.shapes(&shape, shift_ns, tau_ns);
-        let (amplitudes, log_likelihood) =
-            fit_amplitudes(counts, [0, 1, 2].map(|j| &shapes[j][self.window.clone()]));
+        let inside = Vec::from_iter(shapes.iter().map(|shape| &shape[self.window.clone()]));
+        let (amplitudes, log_likelihood) = amplitudes::fit(counts, &inside);
         Alignment { shape, shift_ns, tau_ns, log_likelihood, amplitudes }
     }
 
-    fn counts(&self) -> Vec<f64> {
+    pub(super) fn counts(&self) -> Vec<f64> {
         self.window
             .clone()
             .map(|bin| if self.efficiency[bin] > 0.0 { self.pooled[bin] } else { 0.0 })
@@ -173,7 +118,13 @@ impl Task<'_> {
     pub(super) fn expected(&self, fit: &Alignment) -> Vec<f64> {
         let shapes = self.shapes(&fit.shape, fit.shift_ns, fit.tau_ns);
         (0..self.time.bins)
-            .map(|i| (0..3).map(|j| fit.amplitudes[j] * shapes[j][i]).sum())
+            .map(|i| {
+                fit.amplitudes
+                    .iter()
+                    .zip(&shapes)
+                    .map(|(amplitude, shape)| amplitude * shape[i])
+                    .sum()
+            })
             .collect()
     }
 
@@ -181,21 +132,22 @@ impl Task<'_> {
     pub(super) fn refine(&self, start: &Alignment, moving: bool) -> Alignment {
         let (counts, pulse) = (self.counts(), start.shape.pulse(&self.time).1);
         let widths = Span::new(0.1 * self.time.bin_width_ns, self.time.period_ns / 4.0);
-        let ranges = [self.prior.short(), self.prior.long()];
-        // Shift, two log-lifetimes and log-width: whether each is free, and its first step.
+        let ranges = self.ranges();
+        // Shift, three log-lifetimes and log-width: whether each is free, and its first step.
         let axes = [
             (moving && self.shift_ns.is_none(), 0.3 * pulse.max(self.time.bin_width_ns)),
             (ranges[0].is_free(), 0.3),
             (ranges[1].is_free(), -0.2),
+            (ranges[2].is_free(), 0.2),
             (self.fit_width, 0.3),
         ];
         let steps: Vec<f64> = axes.iter().filter(|axis| axis.0).map(|axis| axis.1).collect();
         let at = |offsets: &[f64]| {
             let mut offsets = offsets.iter();
-            let [shift, short, long, width] =
+            let [shift, short, long, middle, width] =
                 axes.map(|(free, _)| if free { *offsets.next().unwrap_or(&0.0) } else { 0.0 });
-            let wanted = [start.tau_ns[0] * short.exp(), start.tau_ns[1] * long.exp()];
-            let tau_ns = [0, 1].map(|j| ranges[j].clamp(wanted[j]));
+            let wanted = [0, 1, 2].map(|j| start.tau_ns[j] * [short, long, middle][j].exp());
+            let tau_ns = [0, 1, 2].map(|j| ranges[j].clamp(wanted[j]));
             let shape = match start.shape {
                 Shape::Gaussian { fwhm_ns, centre_ns } if self.fit_width => {
                     Shape::Gaussian { fwhm_ns: widths.clamp(fwhm_ns * width.exp()), centre_ns }
@@ -203,7 +155,7 @@ impl Task<'_> {
                 _ => start.shape.clone(),
             };
             // Beyond a range the likelihood is flat, and a search would not find its way back.
-            let outside: f64 = (0..2)
+            let outside: f64 = (0..3)
                 .filter(|&j| ranges[j].is_free())
                 .map(|j| (wanted[j] / tau_ns[j]).ln().powi(2))
                 .sum();
@@ -217,7 +169,7 @@ impl Task<'_> {
     }
 
     /// Lifetimes on either side of the time that the decay takes to fall to 1/e.
-    fn first_lifetimes(&self, smoothed: &[f64], top: usize) -> [f64; 2] {
+    fn first_lifetimes(&self, smoothed: &[f64], top: usize) -> [f64; 3] {
         let after = &smoothed[top..self.window.end.max(top + 1)];
         let base = after.iter().copied().fold(f64::MAX, f64::min);
         let bins = after
@@ -226,7 +178,8 @@ impl Task<'_> {
             .count();
         let tau_ns = bins.max(1) as f64 * self.time.bin_width_ns;
         let longer = if self.prior.has_short() { 2.0 } else { 1.0 };
-        [self.prior.short().clamp(0.4 * tau_ns), self.prior.long().clamp(longer * tau_ns)]
+        let [short, long, middle] = self.ranges();
+        [short.clamp(0.4 * tau_ns), long.clamp(longer * tau_ns), middle.clamp(tau_ns)]
     }
 
     /// The best fit. A shift to be fitted starts from the best of many, around the one that aligns

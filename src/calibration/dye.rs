@@ -17,6 +17,7 @@ const SLOW_RISES: f64 = 2.5;
 const DECISIVE: f64 = 12.0;
 
 /// A curve with an exponential fall.
+#[derive(Clone)]
 pub(super) struct Suspect {
     fall_ns: f64,
     is_slow: bool,

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use super::controls::Control;
 use crate::error::{Error, Result};
 use crate::io::census::Census;
 use crate::io::labels::LabelImage;
@@ -22,6 +23,8 @@ use crate::settings::{DataFlags, Flags};
 pub(crate) struct Arrays {
     pub irf: Option<Curve>,
     pub dnl: Option<Curve>,
+    pub background_decay: Option<Curve>,
+    pub donor: Option<Curve>,
     pub mask: Option<LabelImage>,
     pub labels: Option<LabelImage>,
 }
@@ -31,6 +34,9 @@ pub(crate) struct Recording {
     pub source: Box<dyn Source>,
     /// Of the file's own bins, before any are summed.
     pub stored_bin_width_ns: Option<f64>,
+    /// The same before `--bin-width`, and their number.
+    pub stated_bin_width_ns: Option<f64>,
+    pub stored_bins: usize,
     pub rebin: usize,
     pub period_ns: Option<f64>,
     pub pixel_size: Option<PixelSize>,
@@ -45,7 +51,7 @@ pub(crate) struct Recording {
     pub stored_census: Option<Arc<Mutex<Census>>>,
 }
 
-fn curve(
+pub(super) fn curve(
     spec: Option<&String>,
     role: CurveRole,
     channel: CurveChannel<'_>,
@@ -167,6 +173,8 @@ impl Recording {
         Ok(Self {
             source,
             stored_bin_width_ns,
+            stated_bin_width_ns: layout.bin_width_ns,
+            stored_bins: layout.bins,
             rebin,
             period_ns,
             pixel_size: flags.pixel_size.or(layout.pixel_size),
@@ -223,6 +231,8 @@ pub(crate) struct Input {
     pub time: TimeBase,
     pub mask: Option<PixelMap>,
     pub labels: Option<PixelMap>,
+    pub background_decay: Option<Control>,
+    pub donor: Option<Control>,
     pub notes: Notes,
 }
 
@@ -256,8 +266,18 @@ impl Input {
             let map = image.map(|image| PixelMap::new(image, recording.layout(), flag));
             map.transpose().map_err(|error| error.about(spec.as_ref().map_or(name, Path::new)))
         };
+        let mut control = |role, spec: &Option<String>, array| {
+            Control::read(role, (spec.as_ref(), array), &recording, flags, &mut notes)
+        };
+        let own = &flags.components;
         Ok(Self {
             name: name.to_owned(),
+            background_decay: control(
+                CurveRole::BackgroundDecay,
+                &own.background_decay,
+                arrays.background_decay,
+            )?,
+            donor: control(CurveRole::Donor, &own.donor, arrays.donor)?,
             mask: map(&flags.mask, arrays.mask, "--mask")?,
             labels: map(&flags.labels, arrays.labels, "--labels")?,
             recording,
@@ -271,5 +291,7 @@ impl Input {
 pub(crate) fn named_files(flags: &Flags) -> Vec<PathBuf> {
     let irf = flags.data.irf.as_ref().filter(|_| !flags.data.estimates_irf());
     let specs = [irf, flags.data.dnl.as_ref(), flags.mask.as_ref(), flags.labels.as_ref()];
-    specs.into_iter().flatten().map(|spec| io::split_spec(spec).0).collect()
+    let controls =
+        [&flags.components.background_decay, &flags.components.donor].map(Option::as_ref);
+    specs.into_iter().chain(controls).flatten().map(|spec| io::split_spec(spec).0).collect()
 }

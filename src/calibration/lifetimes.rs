@@ -42,8 +42,10 @@ pub(super) fn fix(
         [true, true] => Span::new(ranges[0].low, ranges[1].high),
         [_, long_unknown] => ranges[usize::from(!long_unknown)],
     };
-    let background = if alone.is_free() { prior.f_background } else { Span::UNIT };
-    let single = Prior::one(alone, background);
+    let mut single = prior.with_one_lifetime(alone);
+    if !alone.is_free() {
+        single.f_background = Span::UNIT;
+    }
     let one = posterior(instrument, single, pooled, interval)?;
     let supported = evidence(fit, prior) - evidence(&one, single) > SUPPORT;
 
@@ -51,11 +53,11 @@ pub(super) fn fix(
         notes.warn("The posterior of the pooled decay is unresolved, so its lifetimes may be off; give --tau-short and --tau-long.");
     }
     let mut summaries = [*fit.of(Quantity::TauShort), *fit.of(Quantity::TauLong)];
-    if !supported && unknown == [true, true] {
+    if !supported && unknown == [true, true] && prior.middle().is_none() {
         // The posterior has two arms then, and its means lie on neither. Take the one with no FRET.
         summaries[1] = *one.of(Quantity::Tau);
         let long = Span::fixed(f64::from(summaries[1].mean).max(1.1 * ranges[0].low));
-        let arm = Prior::two(ranges[0], long, prior.f_background).unwrap_or(prior);
+        let arm = prior.with_lifetimes(&[ranges[0], long]).unwrap_or(prior);
         summaries[0] = *posterior(instrument, arm, pooled, interval)?.of(Quantity::TauShort);
         summaries[1].mean = long.low as f32;
     }
@@ -83,11 +85,23 @@ pub(super) fn fix(
         .into_iter()
         .fold(1.0, f32::min);
     let signal = fit.of(Quantity::FShort).mean + fit.of(Quantity::FLong).mean;
-    if !supported || least < 0.005 * signal || ranges[1].high < 1.2 * ranges[0].low {
+    if prior.has_donor {
+        let efficiency = fit.of(Quantity::FretEfficiency);
+        let [mean, lower, upper] = [efficiency.mean, efficiency.lower, efficiency.upper];
+        notes.choose(format!("That is a FRET efficiency of {mean:.3} ({lower:.3} to {upper:.3})."));
+        if !supported {
+            notes.warn(
+                "The pooled decay does not differ from the donor's, so it says little of the quenched lifetime, \
+                 and a_short means little. Give --tau-short.",
+            );
+        }
+    } else if !supported || least < 0.005 * signal || ranges[1].high < 1.2 * ranges[0].low {
         notes.warn(
             "The pooled decay does not support two lifetimes, so the split between them means little. \
              Give --tau-short and --tau-long, or fit one lifetime with --tau.",
         );
     }
-    Ok(Prior::two(ranges[0], ranges[1], prior.f_background).unwrap_or(prior))
+    let ranges =
+        Vec::from_iter([Some(ranges[0]), prior.middle(), Some(ranges[1])].into_iter().flatten());
+    Ok(prior.with_lifetimes(&ranges).unwrap_or(prior))
 }

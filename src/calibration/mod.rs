@@ -1,7 +1,10 @@
 //! From the flags and the pooled decay to the model that every pixel is fitted with.
 
 mod alignment;
+mod amplitudes;
+pub(crate) mod controls;
 mod diagnosis;
+mod donor;
 mod dye;
 pub(crate) mod input;
 mod lifetimes;
@@ -19,10 +22,11 @@ use self::alignment::Task;
 use self::dye::Suspect;
 use self::response::Shape;
 use crate::error::{Error, Result};
-use crate::model::{Instrument, Model, Prior, Span, TimeBase};
+use crate::model::{Component, Controls, Instrument, Model, Prior, Quantity, Span, TimeBase};
 use crate::notes::{Notes, rounded};
 use crate::posterior::PixelFit;
 use crate::settings::Flags;
+use crate::settings::components::UNORDERED;
 use crate::settings::values::{Auto, Extent, Number, Period, Time};
 use input::Input;
 use survey::Survey;
@@ -45,6 +49,7 @@ pub(crate) struct Calibration {
 }
 
 /// What the flags settle without a look at the counts. Every fault in them shows here, before any long work.
+#[derive(Clone)]
 pub(crate) struct Setup {
     stored_width_ns: f64,
     window: Option<Range<usize>>,
@@ -52,6 +57,7 @@ pub(crate) struct Setup {
     shape: Shape,
     irf_floor: f64,
     suspect: Option<Suspect>,
+    controls: Controls,
     prior: Prior,
     /// Whether the short and the long lifetime are left to the data.
     unknown: [bool; 2],
@@ -65,7 +71,12 @@ fn measurable(time: &TimeBase) -> Span {
     )
 }
 
-fn prior(flags: &Flags, time: &TimeBase, stored_width_ns: f64) -> Result<Prior> {
+fn prior(
+    flags: &Flags,
+    controls: &Controls,
+    time: &TimeBase,
+    stored_width_ns: f64,
+) -> Result<Prior> {
     let given = |extent: Option<Extent<Time>>, flag: &str| {
         let Some(range) = extent.map(|extent| extent.ns(stored_width_ns)) else { return Ok(None) };
         if range.low > range.high {
@@ -88,23 +99,46 @@ fn prior(flags: &Flags, time: &TimeBase, stored_width_ns: f64) -> Result<Prior> 
         }))
     };
     let background = flags.f_background.map_or(Span::UNIT, Extent::span);
-    if let Some(tau) = given(flags.tau, "--tau")? {
-        if !tau.is_free() && !background.is_free() {
-            return Err(Error::Usage(
-                "there is nothing to fit; give a range for --tau or --f-background".into(),
-            ));
+    let shapes = [
+        (flags.components.scatter, Component::Scatter),
+        (controls.background_decay.is_some(), Component::BackgroundDecay),
+    ];
+    let shapes = shapes.into_iter().filter_map(|(is_wanted, shape)| is_wanted.then_some(shape));
+    let middle = given(flags.components.tau_middle, "--tau-middle")?;
+    let ranges = match given(flags.tau, "--tau")? {
+        Some(tau) => vec![tau],
+        None => {
+            let donor = controls.donor.as_ref().map(|donor| Span::fixed(donor.mean_ns()));
+            let (short, long) = (
+                given(flags.tau_short, "--tau-short")?,
+                given(flags.tau_long, "--tau-long")?.or(donor),
+            );
+            let Span { low, high } = measurable(time);
+            let any = Span::new(
+                low.min(middle.or(long).map_or(low, |longer| longer.low / 2.0)),
+                high.max(middle.or(short).map_or(high, |shorter| 2.0 * shorter.high)),
+            );
+            [short.or(Some(any)), middle, long.or(Some(any))].into_iter().flatten().collect()
         }
-        return Ok(Prior::one(tau, background));
+    };
+    let signal = Vec::from_iter(ranges.into_iter().map(Component::Decay).chain(shapes));
+    let Some(mut prior) = Prior::new(&signal, background) else {
+        return Err(Error::Usage(match (&controls.donor, middle) {
+            (Some(donor), _) => format!(
+                "the quenched lifetimes must ascend to below the donor's mean lifetime, {} ns; lower them",
+                rounded(donor.mean_ns(), 4)
+            ),
+            (None, Some(_)) => UNORDERED.into(),
+            (None, None) => "--tau-short must be below --tau-long; swap them".into(),
+        }));
+    };
+    if prior.dimensions() == 0 {
+        return Err(Error::Usage(
+            "there is nothing to fit; give a range for --tau or --f-background".into(),
+        ));
     }
-    let (short, long) =
-        (given(flags.tau_short, "--tau-short")?, given(flags.tau_long, "--tau-long")?);
-    let Span { low, high } = measurable(time);
-    let any = Span::new(
-        low.min(long.map_or(low, |long| long.low / 2.0)),
-        high.max(short.map_or(high, |short| 2.0 * short.high)),
-    );
-    Prior::two(short.unwrap_or(any), long.unwrap_or(any), background)
-        .ok_or_else(|| Error::Usage("--tau-short must be below --tau-long; swap them".into()))
+    prior.has_donor = controls.donor.is_some();
+    Ok(prior)
 }
 
 impl Setup {
@@ -185,17 +219,40 @@ impl Setup {
                 )
             }
         };
-        Ok(Self {
-            prior: prior(flags, &time, stored_width_ns)?,
-            unknown: [flags.tau_short, flags.tau_long]
-                .map(|given| given.is_none() && flags.tau.is_none()),
+        let dnl = input.recording.dnl.as_ref();
+        let controls = Controls {
+            background_decay: input.background_decay.as_ref().map(|control| control.shape(dnl)),
+            donor: flags.components.donor_lifetimes.clone(),
+        };
+        if let Some(control) = &input.background_decay
+            && window
+                .clone()
+                .unwrap_or(0..time.bins)
+                .all(|bin| efficiency[bin] * control.counts[bin] == 0.0)
+        {
+            return Err(Error::file(
+                control.name.as_ref(),
+                "the background decay has no photons in the window; check the file and --window",
+            ));
+        }
+        let has_donor = input.donor.is_some() || controls.donor.is_some();
+        let mut setup = Self {
+            prior: prior(flags, &controls, &time, stored_width_ns)?,
+            unknown: [flags.tau_short.is_none(), flags.tau_long.is_none() && !has_donor]
+                .map(|is_open| is_open && flags.tau.is_none()),
+            controls,
             stored_width_ns,
             window,
             efficiency,
             shape,
             irf_floor,
             suspect,
-        })
+        };
+        if let Some(control) = &input.donor {
+            setup.controls.donor = Some(setup.fit_donor(control, time, flags, notes)?);
+            setup.prior = prior(flags, &setup.controls, &time, stored_width_ns)?;
+        }
+        Ok(setup)
     }
 
     /// Warns of a reversed time axis, and of a dye's decay given as the IRF. Both are judged on all
@@ -239,12 +296,13 @@ impl Setup {
             resolved.irf_background.get_or_insert(Auto::Auto);
             resolved.irf_interpolation = Some(flags.interpolation());
         }
-        let instrument = Instrument::new(
+        let mut instrument = Instrument::new(
             time,
             shape.response(&time, shift_ns),
             task.window.clone(),
             &self.efficiency,
         );
+        instrument.controls = self.controls.clone();
         let channels = layout.axes.find('C').map_or(1, |axis| layout.shape[axis]);
         if channels > 1 && (task.shift_ns.is_none() || self.unknown.contains(&true)) {
             notes.warn(format!("All {channels} channels share one IRF and one pooled calibration; fit each with --channel if they differ."));
@@ -299,6 +357,18 @@ impl Setup {
             }
         }
 
+        if let Some(fit) = &fit {
+            let photons = |quantity| f64::from(fit.of(quantity).mean) * instrument.photons(pooled);
+            for (control, quantity) in [
+                (&input.background_decay, Quantity::FBackgroundDecay),
+                (&input.donor, Quantity::FLong),
+            ] {
+                control.iter().for_each(|control| control.warn_if_dim(photons(quantity), notes));
+            }
+        }
+
+        (resolved.components.donor, resolved.components.donor_lifetimes) =
+            (None, self.controls.donor.clone());
         let stored_bin = |bin: usize| Time::Bins((bin * input.recording.rebin) as f64);
         resolved.window =
             Some(Extent(stored_bin(instrument.window.start), stored_bin(instrument.window.end)));

@@ -84,6 +84,7 @@ impl Setup {
             efficiency: &self.efficiency,
             window: window.clone(),
             prior: self.prior,
+            controls: &self.controls,
             shift_ns,
             fit_width: estimate,
         };

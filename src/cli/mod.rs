@@ -43,7 +43,7 @@ enum Command {
     /// Write any readable input in the native layout
     Convert(convert::Args),
     /// Write a stack with known truth
-    Simulate(simulate::Args),
+    Simulate(Box<simulate::Args>),
     /// Check the GPU and the CPU against the reference
     Validate(Box<validate::Args>),
     /// Measure the backends on this machine

@@ -23,7 +23,7 @@ pub(super) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// How many pixels of the input to compare [default: 32, 16 or 4 for 0, 1 or 2 free lifetimes]
+    /// How many pixels of the input to compare [default: from 32 with fixed lifetimes to 2 for five free parameters]
     #[arg(long, value_name = "N", value_parser = values::at_least_one, requires = "input")]
     pixels: Option<usize>,
     #[command(flatten)]

@@ -64,7 +64,7 @@ impl Analyser {
             })
         };
         let evidence = evidence.then(|| -> Result<_> {
-            let one = Prior::one(prior.long(), prior.f_background);
+            let one = prior.with_one_lifetime(prior.long());
             Ok(Evidence {
                 two: matches!(problem.method, Method::Mcmc { .. })
                     .then(|| adaptive(*prior))
@@ -86,8 +86,7 @@ impl Analyser {
         fits: &Fits,
     ) -> Result<Vec<f32>> {
         let two = &self.problem.model;
-        let one =
-            Model { prior: Prior::one(two.prior.long(), two.prior.f_background), ..two.clone() };
+        let one = Model { prior: two.prior.with_one_lifetime(two.prior.long()), ..two.clone() };
         let refit = |solver: &Arc<dyn Solver>| {
             let grouped = &solver.groups().count(batch.counts, batch.threads);
             solver.fit(Batch { grouped, advance: &|_| (batch.advance)(0), ..batch })

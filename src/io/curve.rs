@@ -1,4 +1,4 @@
-//! `--irf FILE[:/dataset]` and `--dnl FILE[:/dataset]`.
+//! The flags that take a curve as `FILE[:/dataset]`, such as `--irf` and `--dnl`.
 
 use std::path::{Path, PathBuf};
 
@@ -17,14 +17,32 @@ use super::{curve_dataset, open};
 pub(crate) enum CurveRole {
     Irf,
     Dnl,
+    BackgroundDecay,
+    Donor,
 }
 
 impl CurveRole {
-    /// Of the dataset in a native file, and of the flag.
+    /// Of the dataset in a native file, and of the setting.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Irf => "irf",
             Self::Dnl => "dnl",
+            Self::BackgroundDecay => "background_decay",
+            Self::Donor => "donor",
+        }
+    }
+
+    /// Without its dashes.
+    pub(crate) fn flag(self) -> String {
+        self.name().replace('_', "-")
+    }
+
+    pub(crate) fn noun(self) -> &'static str {
+        match self {
+            Self::Irf => "IRF",
+            Self::Dnl => "DNL",
+            Self::BackgroundDecay => "background decay",
+            Self::Donor => "donor's decay",
         }
     }
 }
@@ -64,7 +82,7 @@ pub(crate) fn read_curve(
     read(&path, dataset, role, channel).map_err(|error| match error.about(&path) {
         // The readers' remedies are flags that apply to the data, not to this file.
         Error::File { path, message } => {
-            let flag = role.name();
+            let flag = role.flag();
             let mut message = message.replace("--dataset PATH", &format!("--{flag} FILE:/dataset"));
             if message.contains("--axes") {
                 message += &format!(" (in `flimgrid convert`, and give its output to --{flag})");
@@ -134,6 +152,12 @@ fn read(
             }
             // Bin widths belong to the electronics, which detectors may share.
             Match::Missing(_) if file.channels <= 1 && role == CurveRole::Dnl => None,
+            Match::Missing(fault) if file.channels <= 1 && role != CurveRole::Irf => {
+                warning = Some(format!(
+                    "{fault}. Detectors differ in delay and shape: measure it with the data's."
+                ));
+                None
+            }
             Match::Missing(fault) if file.channels <= 1 => {
                 warning = Some(format!(
                     "{fault}. Detectors differ in delay and shape: measure the IRF with the data's, \
@@ -143,8 +167,13 @@ fn read(
             }
             Match::Missing(fault) => {
                 let remedy = match role {
-                    CurveRole::Irf => "measure its IRF, or choose a channel with --irf-channel",
-                    CurveRole::Dnl => "give --dnl a file that has it, or one of a single curve",
+                    CurveRole::Irf => {
+                        "measure its IRF, or choose a channel with --irf-channel".into()
+                    }
+                    _ => format!(
+                        "give --{} a file that has it, or one of a single curve",
+                        role.flag()
+                    ),
                 };
                 return Err(Error::Data(format!("{fault}; {remedy}")));
             }
@@ -180,10 +209,7 @@ fn read(
     }
     let values = totals.channels.swap_remove(brightest).decay;
     if totals.not_finite > 0 || values.iter().any(|value| !value.is_finite()) {
-        return Err(Error::Data(format!(
-            "the {} holds NaN or infinite values",
-            role.name().to_uppercase()
-        )));
+        return Err(Error::Data(format!("the {} holds NaN or infinite values", role.noun())));
     }
     let Layout { bin_width_ns, start_ns, .. } = layout;
     Ok((Curve { values, bin_width_ns, start_ns, notes }, warning))

@@ -1,5 +1,6 @@
 //! The model of a histogram: pure mathematics, no files.
 
+mod donor;
 pub(crate) mod irf;
 pub(crate) mod linear;
 pub(crate) mod phasor;
@@ -9,6 +10,7 @@ mod template;
 
 use std::ops::Range;
 
+pub(crate) use donor::{Donor, State};
 pub(crate) use prior::{Component, MAX_COMPONENTS, MAX_DECAYS, Parameters, Prior, Span};
 pub(crate) use quantity::Point;
 pub use quantity::Quantity;
@@ -24,8 +26,45 @@ pub(crate) struct Instrument {
     pub used: Vec<usize>,
     /// The efficiency of each used bin, scaled to sum to 1.
     pub efficiency: Vec<f64>,
-    /// What a [`Component::Shape`] refers to: histograms of the whole record, on any scale.
-    pub shapes: Vec<Vec<f64>>,
+    pub controls: Controls,
+}
+
+/// What control samples say of the components.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Controls {
+    /// The shape of [`Component::BackgroundDecay`] on the whole record, on any scale.
+    pub background_decay: Option<Vec<f64>>,
+    /// If there is one, every [`Component::Decay`] is this donor, quenched to the mean lifetime.
+    pub donor: Option<Donor>,
+}
+
+impl Controls {
+    /// A component's photons in each bin of the record. `tau_ns` matters to a decay only.
+    pub(crate) fn curve(
+        &self,
+        time: &TimeBase,
+        irf: &Response,
+        component: Component,
+        tau_ns: f64,
+    ) -> Vec<f64> {
+        match (component, &self.donor) {
+            (Component::Decay(_), None) => template(time, irf, tau_ns),
+            (Component::Decay(_), Some(donor)) => {
+                let mut sum = vec![0.0; time.bins];
+                for (tau_ns, share) in donor.quenched(tau_ns) {
+                    let state = template(time, irf, tau_ns);
+                    sum.iter_mut().zip(state).for_each(|(sum, value)| *sum += share * value);
+                }
+                sum
+            }
+            (Component::Scatter, _) => irf::on_record(time, irf),
+            (Component::BackgroundDecay, _) => self
+                .background_decay
+                .clone()
+                .expect("a prior has this component only with its curve"),
+            (Component::Flat, _) => vec![1.0; time.bins],
+        }
+    }
 }
 
 /// One component's template on the used bins.
@@ -55,17 +94,13 @@ impl Instrument {
             window,
             efficiency: used.iter().map(|&bin| efficiency[bin] / total).collect(),
             used,
-            shapes: Vec::new(),
+            controls: Controls::default(),
         }
     }
 
     /// `tau_ns` matters to a decay only.
     pub(crate) fn template(&self, component: Component, tau_ns: f64) -> Template {
-        let values = match component {
-            Component::Decay(_) => template(&self.time, &self.irf, tau_ns),
-            Component::Shape(index) => self.shapes[index].clone(),
-            Component::Flat => vec![1.0; self.time.bins],
-        };
+        let values = self.controls.curve(&self.time, &self.irf, component, tau_ns);
         let seen = values[self.window.clone()].iter().sum::<f64>().max(1e-280);
         let scale = self.window.len() as f64 / seen;
         let shape: Vec<f64> = self.used.iter().map(|&bin| values[bin] * scale).collect();

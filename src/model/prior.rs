@@ -47,9 +47,10 @@ impl Span {
 pub(crate) enum Component {
     /// An exponential decay, with the range of its lifetime in ns.
     Decay(Span),
-    /// One of the instrument's [fixed shapes](super::Instrument::shapes).
-    #[cfg_attr(not(test), expect(dead_code, reason = "no flag adds a fixed shape yet"))]
-    Shape(usize),
+    /// Light that comes with no delay, and so has the shape of the IRF.
+    Scatter,
+    /// A [measured shape](super::Controls::background_decay).
+    BackgroundDecay,
     /// The background, which is the same in every bin.
     Flat,
 }
@@ -76,12 +77,18 @@ pub(crate) struct Prior {
     count: usize,
     decays: usize,
     pub f_background: Span,
+    /// Whether each decay is a [donor](super::Donor) of several states, whose lifetime is their mean.
+    pub has_donor: bool,
 }
 
 impl Prior {
     /// `signal` is the decays, shortest first, and then any fixed shapes; the background is added.
-    /// The ranges are trimmed to the values that their order leaves possible. `None` if it leaves none.
+    /// The ranges are trimmed to the values that their order leaves possible. `None` if it leaves none, or if
+    /// the components are too many.
     pub(crate) fn new(signal: &[Component], f_background: Span) -> Option<Self> {
+        if signal.len() >= MAX_COMPONENTS {
+            return None;
+        }
         let range = |component: &Component| match component {
             Component::Decay(range) => Some(*range),
             _ => None,
@@ -97,7 +104,26 @@ impl Prior {
             }
             components[k] = Component::Decay(Span::new(range.low.max(low), range.high.min(high)));
         }
-        Some(Self { components, count: signal.len() + 1, decays: ranges.len(), f_background })
+        let (count, decays) = (signal.len() + 1, ranges.len());
+        Some(Self { components, count, decays, f_background, has_donor: false })
+    }
+
+    /// The same with other decays, shortest first. The fixed shapes stay.
+    pub(crate) fn with_lifetimes(&self, ranges: &[Span]) -> Option<Self> {
+        let decays = ranges.iter().map(|&range| Component::Decay(range));
+        let signal = Vec::from_iter(decays.chain(self.shapes().iter().copied()));
+        Some(Self { has_donor: self.has_donor, ..Self::new(&signal, self.f_background)? })
+    }
+
+    /// The same with a single decay.
+    pub(crate) fn with_one_lifetime(&self, range: Span) -> Self {
+        self.with_lifetimes(&[range]).expect("one lifetime is in order, and adds no component")
+    }
+
+    /// The same with one more fixed shape, if there is room for it.
+    pub(crate) fn with_shape(&self, shape: Component) -> Option<Self> {
+        let signal = [&self.components[..self.background()], &[shape]].concat();
+        Some(Self { has_donor: self.has_donor, ..Self::new(&signal, self.f_background)? })
     }
 
     pub(crate) fn two(short: Span, long: Span, f_background: Span) -> Option<Self> {
@@ -107,12 +133,17 @@ impl Prior {
     pub(crate) fn one(tau: Span, f_background: Span) -> Self {
         let mut components = [Component::Flat; MAX_COMPONENTS];
         components[0] = Component::Decay(tau);
-        Self { components, count: 2, decays: 1, f_background }
+        Self { components, count: 2, decays: 1, f_background, has_donor: false }
     }
 
     /// The decays come first, and the background last.
     pub(crate) fn components(&self) -> &[Component] {
         &self.components[..self.count]
+    }
+
+    /// The components that are neither a decay nor the background.
+    pub(crate) fn shapes(&self) -> &[Component] {
+        &self.components[self.decays..self.background()]
     }
 
     /// How many of the components are decays.
@@ -138,6 +169,10 @@ impl Prior {
 
     pub(crate) fn short(&self) -> Span {
         self.lifetime(0)
+    }
+
+    pub(crate) fn middle(&self) -> Option<Span> {
+        (self.decays > 2).then(|| self.lifetime(1))
     }
 
     /// The longest lifetime, or the only one.
@@ -255,7 +290,7 @@ mod tests {
         assert!((prior.volume() - 0.75).abs() < 1e-12);
         assert_eq!(Prior::two(Span::fixed(3.0), range, Span::UNIT), None);
         let decay = Component::Decay(range);
-        let prior = Prior::new(&[decay, decay, decay, Component::Shape(0)], Span::UNIT).unwrap();
+        let prior = Prior::new(&[decay, decay, decay, Component::Scatter], Span::UNIT).unwrap();
         assert_eq!(prior.dimensions(), 7);
         assert!((prior.volume() - 8.0 / 6.0 / 24.0).abs() < 1e-12);
     }

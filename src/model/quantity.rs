@@ -2,7 +2,7 @@
 
 use std::ops::{Add, Div, Mul, Sub};
 
-use super::{MAX_DECAYS, Parameters, Prior, Span};
+use super::{Component, MAX_DECAYS, Parameters, Prior, Span};
 
 /// A component, by the part that it plays in a model.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -10,8 +10,12 @@ enum Role {
     /// The first and the last of several decays.
     Short,
     Long,
+    /// The second of three.
+    Middle,
     /// The decay of a model that has one.
     Only,
+    Scatter,
+    BackgroundDecay,
     Background,
 }
 
@@ -29,7 +33,7 @@ enum Formula {
 }
 
 use Formula::{AmplitudeShare, Fraction, Lifetime, MeanLifetime, Quenching};
-use Role::{Background, Long, Only, Short};
+use Role::{Background, BackgroundDecay, Long, Middle, Only, Scatter, Short};
 
 macro_rules! quantities {
     ($($quantity:ident, $name:literal, $description:literal, $formula:expr;)*) => {
@@ -48,12 +52,17 @@ macro_rules! quantities {
 
 quantities! {
     FShort, "f_short", "photon fraction of the short lifetime", Fraction(Short);
+    FMiddle, "f_middle", "photon fraction of the middle lifetime", Fraction(Middle);
     FLong, "f_long", "photon fraction of the long lifetime", Fraction(Long);
+    FScatter, "f_scatter", "photon fraction of scattered light", Fraction(Scatter);
+    FBackgroundDecay, "f_background_decay", "photon fraction of the measured background decay", Fraction(BackgroundDecay);
     FBackground, "f_background", "photon fraction of the background", Fraction(Background);
     TauShort, "tau_short", "short lifetime", Lifetime(Short);
+    TauMiddle, "tau_middle", "middle lifetime", Lifetime(Middle);
     TauLong, "tau_long", "long lifetime", Lifetime(Long);
     Tau, "tau", "lifetime", Lifetime(Only);
     AShort, "a_short", "amplitude fraction of the short lifetime", AmplitudeShare(Short);
+    AMiddle, "a_middle", "amplitude fraction of the middle lifetime", AmplitudeShare(Middle);
     TauMean, "tau_mean", "amplitude-weighted mean lifetime", MeanLifetime(1);
     FretEfficiency, "fret_efficiency", "FRET efficiency", Quenching;
     TauIntensity, "tau_intensity", "intensity-weighted mean lifetime", MeanLifetime(2);
@@ -95,8 +104,33 @@ impl Role {
     fn component(self, prior: &Prior) -> usize {
         match self {
             Short | Only => 0,
+            Middle => 1,
             Long => prior.decays() - 1,
+            Scatter | BackgroundDecay => {
+                prior.decays() + usize::from(prior.shapes().first() != self.shape().as_ref())
+            }
             Background => prior.background(),
+        }
+    }
+
+    #[inline(always)]
+    fn shape(self) -> Option<Component> {
+        match self {
+            Scatter => Some(Component::Scatter),
+            BackgroundDecay => Some(Component::BackgroundDecay),
+            _ => None,
+        }
+    }
+
+    fn exists(self, prior: &Prior) -> bool {
+        match self {
+            Short | Long => prior.has_short(),
+            Middle => prior.middle().is_some(),
+            Only => !prior.has_short(),
+            Scatter | BackgroundDecay => {
+                prior.shapes().iter().any(|&shape| Some(shape) == self.shape())
+            }
+            Background => true,
         }
     }
 }
@@ -133,9 +167,18 @@ impl Quantity {
     /// Whether a model has it, be it constant.
     pub(crate) fn exists(self, prior: &Prior) -> bool {
         match self.formula() {
-            Fraction(Background) => true,
-            Lifetime(Only) => !prior.has_short(),
-            _ => prior.has_short(),
+            Fraction(role) | Lifetime(role) | AmplitudeShare(role) => role.exists(prior),
+            // It does not follow from the mean lifetimes of a donor's populations.
+            MeanLifetime(2) if prior.has_donor => false,
+            MeanLifetime(_) | Quenching => prior.has_short(),
+        }
+    }
+
+    /// The place among a model's components of the one that it is the fraction or the lifetime of.
+    pub(crate) fn component(self, prior: &Prior) -> Option<usize> {
+        match self.formula() {
+            Fraction(role) | Lifetime(role) if role.exists(prior) => Some(role.component(prior)),
+            _ => None,
         }
     }
 

@@ -1,12 +1,13 @@
 //! The exhaustive grid of `--grid`: evenly spaced nodes from one end of each range to the other.
 
 use crate::error::{Error, Result};
-use crate::model::{Parameters, Prior, Quantity, Span};
+use crate::model::{MAX_COMPONENTS, MAX_DECAYS, Parameters, Prior, Quantity, Span};
 
 /// Nodes per axis, as the user named them.
 pub(crate) type GridSizes = Vec<(Quantity, usize)>;
 
-const DEFAULT_FRACTION_NODES: usize = 101;
+/// By the number of free fractions.
+const DEFAULT_FRACTION_NODES: [usize; MAX_COMPONENTS] = [101, 101, 101, 51, 31];
 const DEFAULT_LIFETIME_NODES: usize = 41;
 const MAX_PLANE: usize = 1 << 22;
 const MAX_POINTS: usize = 1 << 31;
@@ -17,9 +18,9 @@ pub(crate) struct UniformGrid {
     /// Every axis, those that the user left out included.
     pub sizes: GridSizes,
     /// A fraction for each component, and the log of the weight.
-    fractions: Vec<([f64; 3], f64)>,
+    fractions: Vec<([f64; MAX_COMPONENTS], f64)>,
     /// A lifetime for each decay, and the log of the weight.
-    lifetimes: Vec<([f64; 2], f64)>,
+    lifetimes: Vec<([f64; MAX_DECAYS], f64)>,
     /// In the order of [`Quantity::ALL`].
     steps: [f64; Quantity::ALL.len()],
 }
@@ -42,6 +43,56 @@ fn inside(margin: f64, step: f64) -> f64 {
     }
 }
 
+/// The nodes of one component's fraction or lifetime.
+struct Axis {
+    component: usize,
+    nodes: Vec<(f64, f64)>,
+    step: f64,
+}
+
+/// Every combination of a node from each axis, the last changing fastest, with the product of their weights.
+fn product<const N: usize>(axes: &[Axis]) -> Vec<([f64; N], f64)> {
+    axes.iter().fold(vec![([0.0; N], 1.0)], |points, axis| {
+        let extend = |(values, weight): ([f64; N], f64)| {
+            axis.nodes.iter().map(move |&(value, own)| {
+                let mut values = values;
+                values[axis.component] = value;
+                (values, weight * own)
+            })
+        };
+        points.into_iter().flat_map(extend).collect()
+    })
+}
+
+/// The grid's fractions. Every component has an axis but `rest`, which takes what the others leave.
+fn fraction_points(prior: &Prior, axes: &[Axis], rest: usize) -> Vec<([f64; MAX_COMPONENTS], f64)> {
+    let range = if rest == prior.background() { prior.f_background } else { Span::UNIT };
+    let signal = axes.iter().filter(|axis| axis.component != prior.background());
+    let step = signal.map(|axis| axis.step).fold(f64::MAX, f64::min);
+    let complete = |(mut fractions, mut weight): ([f64; MAX_COMPONENTS], f64)| {
+        let left = axes.iter().fold(1.0, |left, axis| left - fractions[axis.component]);
+        // A single axis ends where the simplex does, and its end has its half weight already.
+        if prior.free_fractions().len() > 1 {
+            weight *= inside(left - range.low, step);
+            weight *= if range.high < 1.0 { inside(range.high - left, step) } else { 1.0 };
+        }
+        fractions[rest] = left.max(0.0);
+        (weight > 0.0).then(|| (fractions, weight.ln()))
+    };
+    product(axes).into_iter().filter_map(complete).collect()
+}
+
+/// The grid's lifetimes, from an axis for each decay: those that ascend.
+fn lifetime_points(prior: &Prior, axes: &[Axis]) -> Vec<([f64; MAX_DECAYS], f64)> {
+    let ordered = |(tau_ns, mut weight): ([f64; MAX_DECAYS], f64)| {
+        for k in (1..axes.len()).filter(|&k| prior.lifetime(k - 1).high > prior.lifetime(k).low) {
+            weight *= inside(tau_ns[k] - tau_ns[k - 1], axes[k - 1].step.max(axes[k].step));
+        }
+        (weight > 0.0).then(|| (tau_ns, weight.ln()))
+    };
+    product(axes).into_iter().filter_map(ordered).collect()
+}
+
 impl UniformGrid {
     pub(crate) fn new(prior: &Prior, named: &GridSizes) -> Result<Self> {
         let sizes = complete(prior, named)?;
@@ -50,81 +101,31 @@ impl UniformGrid {
         for &(quantity, size) in &sizes {
             steps[quantity as usize] = quantity.support(prior).length() / (size - 1) as f64;
         }
-        let axis = |quantity: Quantity| nodes(quantity.support(prior), size(quantity).unwrap_or(1));
-        let background = prior.f_background;
-        let [short, long, flat] = [Quantity::FShort, Quantity::FLong, Quantity::FBackground]
-            .map(|quantity| quantity as usize);
-
-        let mut fractions = Vec::new();
-        let mut push = |short: f64, long: f64, background: f64, weight: f64| {
-            if weight > 0.0 {
-                let all = if prior.has_short() {
-                    [short, long, background]
-                } else {
-                    [long, background, 0.0]
-                };
-                fractions.push((all.map(|fraction| fraction.max(0.0)), weight.ln()));
+        // The only decay of a model has no quantity for its fraction.
+        let (mut shares, mut taus, mut rest) = (Vec::new(), Vec::new(), (0, None));
+        for quantity in Quantity::ALL {
+            let Some(component) = quantity.component(prior) else { continue };
+            let (range, step) = (quantity.support(prior), steps[quantity as usize]);
+            if range.is_free() && size(quantity).is_none() {
+                rest = (component, Some(quantity));
+                continue;
             }
-        };
-        if !prior.has_short() {
-            for (b, weight) in axis(Quantity::FBackground) {
-                push(0.0, 1.0 - b, b, weight);
-            }
-        } else if size(Quantity::FShort).is_some() && size(Quantity::FLong).is_some() {
-            let step = steps[short].min(steps[long]);
-            let longs = axis(Quantity::FLong);
-            for (s, s_weight) in axis(Quantity::FShort) {
-                for &(l, l_weight) in &longs {
-                    let b = 1.0 - s - l;
-                    let below_top =
-                        if background.high < 1.0 { inside(background.high - b, step) } else { 1.0 };
-                    push(
-                        s,
-                        l,
-                        b,
-                        s_weight * l_weight * inside(b - background.low, step) * below_top,
-                    );
-                }
-            }
-            steps[flat] = if steps[short] == steps[long] { step } else { 0.0 };
-        } else {
-            let along =
-                if size(Quantity::FShort).is_some() { Quantity::FShort } else { Quantity::FLong };
-            let (step, values) = (steps[along as usize], axis(along));
-            for (b, b_weight) in axis(Quantity::FBackground) {
-                for &(f, weight) in &values {
-                    let rest = 1.0 - b - f;
-                    let weight = weight
-                        * b_weight
-                        * if background.is_free() { inside(rest, step) } else { 1.0 };
-                    match along {
-                        Quantity::FShort => push(f, rest, b, weight),
-                        _ => push(rest, f, b, weight),
-                    }
-                }
-            }
-            if !background.is_free() || steps[flat] == step {
-                steps[if along == Quantity::FShort { long } else { short }] = step;
+            let axis = Axis { component, nodes: nodes(range, size(quantity).unwrap_or(1)), step };
+            match quantity {
+                Quantity::FBackground => shares.insert(0, axis),
+                _ if quantity.is_lifetime() => taus.push(axis),
+                _ => shares.push(axis),
             }
         }
-
-        let long = axis(if prior.has_short() { Quantity::TauLong } else { Quantity::Tau });
-        let overlap = prior.has_short() && prior.short().high > prior.long().low;
-        let step = steps[Quantity::TauShort as usize].max(steps[Quantity::TauLong as usize]);
-        let short = if prior.has_short() { axis(Quantity::TauShort) } else { vec![(0.0, 1.0)] };
-        let mut lifetimes = Vec::new();
-        for (short, short_weight) in short {
-            for &(long, long_weight) in &long {
-                let ordered = if overlap { inside(long - short, step) } else { 1.0 };
-                if ordered > 0.0 {
-                    let weight = short_weight * long_weight * ordered;
-                    lifetimes.push((
-                        if prior.has_short() { [short, long] } else { [long, 0.0] },
-                        weight.ln(),
-                    ));
-                }
-            }
+        // The rest is evenly spaced too, if the other fractions all have one step.
+        let mut own = shares.iter().map(|axis| axis.step).filter(|&step| step > 0.0);
+        if let Some((quantity, step)) = rest.1.zip(own.next())
+            && own.all(|other| other == step)
+        {
+            steps[quantity as usize] = step;
         }
+        let (fractions, lifetimes) =
+            (fraction_points(prior, &shares, rest.0), lifetime_points(prior, &taus));
         if fractions.is_empty() {
             return Err(Error::Usage(
                 "no point of --grid lies within --f-background; grid f_background instead of f_long".into(),
@@ -141,10 +142,7 @@ impl UniformGrid {
     pub(crate) fn point(&self, index: usize) -> (Parameters, f64) {
         let (fractions, first) = self.fractions[index % self.fractions.len()];
         let (tau_ns, second) = self.lifetimes[index / self.fractions.len()];
-        let mut at = Parameters::default();
-        at.fractions[..fractions.len()].copy_from_slice(&fractions);
-        at.tau_ns[..tau_ns.len()].copy_from_slice(&tau_ns);
-        (at, first + second)
+        (Parameters { fractions, tau_ns }, first + second)
     }
 
     /// The spacing of a quantity whose values are evenly spaced, else 0.
@@ -172,7 +170,7 @@ fn complete(prior: &Prior, named: &GridSizes) -> Result<GridSizes> {
             names.join(", ")
         )));
     }
-    let needed = usize::from(prior.has_short()) + usize::from(prior.f_background.is_free());
+    let needed = prior.free_fractions().len();
     let (mut lifetimes, mut fractions): (GridSizes, GridSizes) =
         named.iter().partition(|(quantity, _)| quantity.is_lifetime());
     if fractions.len() > needed {
@@ -181,11 +179,15 @@ fn complete(prior: &Prior, named: &GridSizes) -> Result<GridSizes> {
             fractions.len()
         )));
     }
-    let nodes = fractions.first().map_or(DEFAULT_FRACTION_NODES, |&(_, size)| size);
+    let nodes = fractions.first().map_or(DEFAULT_FRACTION_NODES[needed], |&(_, size)| size);
     for quantity in [
         Quantity::FBackground,
         Quantity::FShort,
+        Quantity::FMiddle,
+        Quantity::FScatter,
+        Quantity::FBackgroundDecay,
         Quantity::TauShort,
+        Quantity::TauMiddle,
         Quantity::TauLong,
         Quantity::Tau,
     ] {
@@ -213,6 +215,7 @@ fn complete(prior: &Prior, named: &GridSizes) -> Result<GridSizes> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::Component;
 
     #[test]
     fn weights_add_up_to_the_priors_volume() {
@@ -225,6 +228,13 @@ mod tests {
             (Prior::two(short, long, Span::new(0.1, 0.3)).unwrap(), vec![(Quantity::FLong, 201)]),
             (Prior::two(short, long, Span::fixed(0.2)).unwrap(), vec![(Quantity::FShort, 11)]),
             (Prior::one(long, Span::UNIT), vec![(Quantity::Tau, 7)]),
+            (Prior::one(long, Span::UNIT).with_shape(Component::Scatter).unwrap(), vec![]),
+            (
+                Prior::one(long, Span::UNIT)
+                    .with_lifetimes(&[short, Span::fixed(1.5), long])
+                    .unwrap(),
+                vec![(Quantity::FMiddle, 31), (Quantity::TauShort, 5), (Quantity::TauLong, 5)],
+            ),
         ];
         for (prior, sizes) in priors {
             let grid = UniformGrid::new(&prior, &sizes).unwrap();

@@ -36,6 +36,7 @@ struct Shared {
     /// With its bin width and its start.
     irf: Option<(Vec<f64>, Option<f64>, Option<f64>)>,
     dnl: Option<Vec<f64>>,
+    background_decay: Option<Vec<f64>>,
     pixels: usize,
     /// Empty before the survey.
     pooled: Vec<f64>,
@@ -43,7 +44,17 @@ struct Shared {
 
 /// `flags` without those that are dealt with before an array is cut into chunks.
 fn for_chunks(flags: &Flags) -> Map<String, Value> {
-    let done = ["axes", "channel", "dataset", "irf_channel", "dnl", "mask", "labels"];
+    let done = [
+        "axes",
+        "channel",
+        "dataset",
+        "irf_channel",
+        "dnl",
+        "background_decay",
+        "donor",
+        "mask",
+        "labels",
+    ];
     let mut map = flags.to_map();
     map.retain(|name, value| {
         !done.contains(&name.as_str()) && (name != "irf" || value == "estimate")
@@ -77,6 +88,10 @@ impl Shared {
         let arrays = Arrays {
             irf: self.irf.clone().map(curve),
             dnl: self.dnl.clone().map(|values| curve((values, None, None))),
+            background_decay: self
+                .background_decay
+                .clone()
+                .map(|values| curve((values, None, None))),
             ..Arrays::default()
         };
         let (name, flags) = (Path::new(&name), Flags::from_map(&self.flags)?);
@@ -138,6 +153,7 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
                 .clone()
                 .map(|irf| (irf.values, irf.bin_width_ns, irf.start_ns)),
             dnl: dnl.map(|dnl| dnl.values),
+            background_decay: input.background_decay.as_ref().map(|control| control.stored.clone()),
             pixels: layout.pixels(),
             pooled: Vec::new(),
         };

@@ -101,9 +101,16 @@ impl Request {
         };
         let irf = curve("irf", flags.data.irf.is_some() || flags.irf_fwhm.is_some())?;
         let dnl = curve("dnl", flags.data.dnl.is_some())?;
+        let (background_decay, donor) = (curve("background_decay", true)?, curve("donor", true)?);
         let mut image = |name| self.arrays.remove(name).map(Signal::image).transpose();
-        let arrays =
-            Arrays { irf, dnl: dnl.clone(), mask: image("mask")?, labels: image("labels")? };
+        let arrays = Arrays {
+            irf,
+            dnl: dnl.clone(),
+            background_decay,
+            donor,
+            mask: image("mask")?,
+            labels: image("labels")?,
+        };
         let (input, letters) = match counts {
             Origin::File(path) => (Input::open(&path, &flags, arrays)?, String::new()),
             Origin::Array(signal) => {

@@ -15,13 +15,16 @@ use crate::io::split_spec;
 const MAX_BYTES: u64 = 1 << 20;
 
 /// The flags that take `FILE[:/dataset]`.
-pub(crate) const FILE_FLAGS: [&str; 4] = ["irf", "dnl", "mask", "labels"];
+pub(crate) const FILE_FLAGS: [&str; 6] =
+    ["irf", "dnl", "background_decay", "donor", "mask", "labels"];
 
 /// A flag that is given, and the file's flags that describe another choice of the same thing.
-const DISPLACES: [(&str, &[&str]); 7] = [
-    ("tau", &["tau_short", "tau_long", "evidence"]),
+const DISPLACES: [(&str, &[&str]); 9] = [
+    ("tau", &["tau_short", "tau_middle", "tau_long", "donor", "donor_lifetimes", "evidence"]),
     ("tau_short", &["tau"]),
-    ("tau_long", &["tau"]),
+    ("tau_long", &["tau", "donor", "donor_lifetimes"]),
+    ("donor", &["tau", "tau_long", "donor_lifetimes"]),
+    ("donor_lifetimes", &["tau", "tau_long", "donor"]),
     ("irf", &["irf_fwhm", "irf_center"]),
     ("irf_fwhm", &["irf", "irf_channel", "irf_lifetime", "irf_background", "irf_interpolation"]),
     ("grid", &["method"]),

@@ -1,5 +1,6 @@
 //! Every setting of a fit. The command line, configuration files, Rust and Python all fill this one type.
 
+pub(crate) mod components;
 pub(crate) mod config;
 pub(crate) mod lines;
 pub(crate) mod patterns;
@@ -11,6 +12,7 @@ use clap::{Args, Command, FromArgMatches, ValueEnum};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use self::components::ComponentFlags;
 use self::lines::LineFlags;
 use self::values::{Auto, Extent, Grid, Number, Period, Time};
 use crate::error::{Error, Result};
@@ -176,6 +178,9 @@ pub(crate) struct Flags {
     /// The background's share of the photons [default: 0:1]
     #[arg(long, help_heading = "Model", value_name = "F|A:B", value_parser = values::fractions, allow_hyphen_values = true)]
     pub f_background: Option<Extent<Number>>,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub components: ComponentFlags,
 
     /// Evaluate every point of a uniform grid [default: an adaptive grid]
     #[arg(long, help_heading = "Posterior", value_name = "f_short=201,...")]
@@ -332,7 +337,10 @@ impl Flags {
                 "--evidence compares two lifetimes with one; leave out --tau",
             ),
             (
-                is_fixed(self.tau) && self.f_background.is_some_and(|extent| extent.0 == extent.1),
+                is_fixed(self.tau)
+                    && self.f_background.is_some_and(|extent| extent.0 == extent.1)
+                    && !self.components.scatter
+                    && self.components.background_decay.is_none(),
                 "with --tau and --f-background both fixed there is nothing to fit; give a range for one",
             ),
             (
@@ -365,7 +373,7 @@ impl Flags {
                 "--irf-lifetime, --irf-channel and --irf-background apply to a measured IRF, not to a Gaussian",
             ),
         ];
-        match faults.into_iter().find(|(at_fault, _)| *at_fault) {
+        match faults.into_iter().chain(components::faults(self)).find(|(at_fault, _)| *at_fault) {
             Some((_, message)) => Err(Error::Usage(message.into())),
             None => Ok(()),
         }

@@ -1,17 +1,22 @@
 //! Stacks with a known truth, drawn photon by photon so that they owe nothing to the templates.
 
+mod light;
 mod pulse;
+mod sample;
 
 use std::str::FromStr;
 
 use clap::{Args, ValueEnum};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rand_distr::{Distribution, Exp1, Poisson};
+use rand_distr::weighted::WeightedAliasIndex;
+use rand_distr::{Distribution, Poisson};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use self::light::Light;
 use self::pulse::{Pulse, PulseFlags};
+use self::sample::SampleFlags;
 use crate::Progress;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -20,7 +25,11 @@ use crate::io::hdf5::attributes::write_string;
 use crate::io::native::{CountType, NativeWriter};
 use crate::io::output::PendingFile;
 use crate::io::source::{Curve, Layout};
-use crate::model::{Instrument, Parameters, Point, Prior, Quantity, Span, TimeBase};
+use crate::model::{
+    Component, Controls, Instrument, MAX_COMPONENTS, Parameters, Point, Prior, Quantity, Span,
+    TimeBase,
+};
+use crate::settings::components::{TOO_MANY, UNORDERED};
 use crate::settings::values::{self, Extent, Number, Period, Time};
 
 const MAX_PIXELS: usize = 1 << 26;
@@ -34,7 +43,7 @@ pub(crate) enum Pattern {
     Cells,
     /// Even brightness; f_short runs through its range along X, and the rest along Y
     Gradient,
-    /// Even brightness; every pixel is an independent draw from the prior. Ignores --f-short
+    /// Even brightness; every pixel is an independent draw from the prior. Ignores the fractions but --f-background
     Prior,
 }
 
@@ -98,6 +107,9 @@ pub(crate) struct SimulationFlags {
     pub f_background: Extent<Number>,
     #[command(flatten)]
     #[serde(flatten)]
+    pub sample: SampleFlags,
+    #[command(flatten)]
+    #[serde(flatten)]
     pub pulse: PulseFlags,
     /// The same seed gives the same file
     #[arg(long, value_name = "N", default_value = "0")]
@@ -111,6 +123,16 @@ impl SimulationFlags {
     pub(crate) fn parse(args: impl IntoIterator<Item = impl Into<String>>) -> Result<Self> {
         crate::settings::parse(args.into_iter().map(Into::into))
     }
+
+    /// The range of the share of a prior's component `k`. The longest decay has none, as it takes what is left.
+    fn share(&self, prior: &Prior, k: usize) -> Option<Span> {
+        match prior.components()[k] {
+            _ if k + 1 == prior.decays() => None,
+            _ if k == 0 => Some(self.f_short.span()),
+            Component::Flat => Some(prior.f_background),
+            other => Some(self.sample.share(other)),
+        }
+    }
 }
 
 pub(crate) struct Simulation {
@@ -120,6 +142,8 @@ pub(crate) struct Simulation {
     pub instrument: Instrument,
     pub prior: Prior,
     pulse: Pulse,
+    /// Draws a bin of the background decay.
+    background_decay: Option<WeightedAliasIndex<f64>>,
 }
 
 fn random(seed: u64, stream: u64) -> ChaCha8Rng {
@@ -130,6 +154,11 @@ fn random(seed: u64, stream: u64) -> ChaCha8Rng {
 
 impl Simulation {
     pub(crate) fn new(flags: &SimulationFlags) -> Result<Self> {
+        Self::with_controls(flags, flags.sample.controls(flags.bins)?)
+    }
+
+    /// With these controls in place of those that the flags name.
+    pub(crate) fn with_controls(flags: &SimulationFlags, controls: Controls) -> Result<Self> {
         let refuse = |message: &str| Error::Usage(message.into());
         let bin_width_ns = match (flags.bin_width, flags.period.0) {
             (Some(Time::Ns(width)), _) => width,
@@ -146,29 +175,46 @@ impl Simulation {
         // The pixels' streams count up from 0.
         let pulse = Pulse::new(&flags.pulse, &time, &mut random(flags.seed, u64::MAX))?;
         let background = flags.f_background.span();
-        let prior = match flags.tau {
-            Some(tau) => Some(Prior::one(tau.ns(bin_width_ns), background)),
-            None => Prior::two(
-                flags.tau_short.ns(bin_width_ns),
-                flags.tau_long.ns(bin_width_ns),
-                background,
-            ),
+        let ns = |extent: Extent<Time>| extent.ns(bin_width_ns);
+        let long = controls
+            .donor
+            .as_ref()
+            .map_or(ns(flags.tau_long), |donor| Span::fixed(donor.mean_ns()));
+        let ranges = match flags.tau {
+            Some(tau) => [Some(ns(tau)), None, None],
+            None => [Some(ns(flags.tau_short)), flags.sample.tau_middle.map(ns), Some(long)],
         };
-        let prior =
-            prior.ok_or_else(|| refuse("--tau-short must be below --tau-long; swap them"))?;
-        if prior.has_short()
-            && flags.pattern != Pattern::Prior
-            && flags.f_short.span().high + background.high > 1.0
+        let decays = ranges.into_iter().flatten().map(Component::Decay);
+        let signal = Vec::from_iter(decays.chain(flags.sample.shapes(&controls)));
+        let mut prior =
+            Prior::new(&signal, background).ok_or_else(|| match flags.sample.tau_middle {
+                _ if signal.len() >= MAX_COMPONENTS => refuse(TOO_MANY),
+                Some(_) => refuse(UNORDERED),
+                None => refuse("--tau-short must be below --tau-long; swap them"),
+            })?;
+        prior.has_donor = controls.donor.is_some();
+        let most = |k| flags.share(&prior, k).map_or(0.0, |range| range.high);
+        if flags.pattern != Pattern::Prior
+            && (0..=prior.background()).map(most).sum::<f64>() > 1.0 + 1e-12
         {
             return Err(refuse(
-                "--f-short and --f-background add up to more than 1; lower one of them",
+                "--f-short, --f-background and any other fractions add up to more than 1; lower one of them",
             ));
         }
         let response = pulse.response.clone();
-        let instrument = Instrument::new(time, response, 0..time.bins, &vec![1.0; time.bins]);
+        let background_decay =
+            controls.background_decay.clone().map(WeightedAliasIndex::new).transpose();
+        let background_decay =
+            background_decay.map_err(|error| refuse(&format!("--background-decay: {error}")))?;
+        let instrument = Instrument {
+            controls,
+            ..Instrument::new(time, response, 0..time.bins, &vec![1.0; time.bins])
+        };
+        let is_missed = |component, tau_ns| instrument.template(component, tau_ns).seen < 1e-3;
         if [prior.short().low, prior.long().high]
             .iter()
-            .any(|&tau| instrument.decay(tau).seen < 1e-3)
+            .any(|&tau| is_missed(prior.components()[0], tau))
+            || (prior.shapes().contains(&Component::Scatter) && is_missed(Component::Scatter, 0.0))
         {
             return Err(refuse(
                 "hardly a photon would fall in the record; check --irf-shift, --bin-width and the lifetimes",
@@ -187,6 +233,7 @@ impl Simulation {
             instrument,
             prior,
             pulse,
+            background_decay,
         })
     }
 
@@ -224,61 +271,37 @@ impl Simulation {
                 }
             }
         }
-        let (prior, long) = (&self.prior, self.prior.long());
-        let f_short = if prior.has_short() { self.flags.f_short.span().at(shares[0]) } else { 0.0 };
-        let (f_background, tau_short_ns) =
-            (prior.f_background.at(shares[3]), prior.short().at(shares[1]));
-        let tau_long_ns = Span::new(long.low.max(tau_short_ns), long.high)
-            .at(shares[if prior.has_short() { 2 } else { 0 }]);
-        let truth = if prior.has_short() {
-            Parameters {
-                fractions: [f_short, 1.0 - f_short - f_background, f_background, 0.0, 0.0],
-                tau_ns: [tau_short_ns, tau_long_ns, 0.0],
-            }
-        } else {
-            Parameters {
-                fractions: [1.0 - f_background, f_background, 0.0, 0.0, 0.0],
-                tau_ns: [tau_long_ns, 0.0, 0.0],
-            }
-        };
+        let (prior, last, mut truth) =
+            (&self.prior, self.prior.decays() - 1, Parameters::default());
+        let mut left = 1.0;
+        for k in 0..=prior.background() {
+            let Some(range) = self.flags.share(prior, k) else { continue };
+            truth.fractions[k] = range.at(shares[if k == 0 { 0 } else { 3 }]);
+            left -= truth.fractions[k];
+        }
+        truth.fractions[last] = left.max(0.0);
+        // A single lifetime varies along Y too, by the low end of its range.
+        let mut shorter = if last == 0 { prior.short().at(shares[1]) } else { 0.0 };
+        for k in 0..=last {
+            let along = if last == 0 { shares[0] } else { shares[1 + k.min(1)] };
+            shorter =
+                Span::new(prior.lifetime(k).low.max(shorter), prior.lifetime(k).high).at(along);
+            truth.tau_ns[k] = shorter;
+        }
         (truth, brightness)
     }
 
     fn draw(&self, pixel: usize, histogram: &mut [u32]) {
-        let (time, (truth, brightness)) = (&self.instrument.time, self.truth(pixel));
+        let (truth, brightness) = self.truth(pixel);
         let mut rng = rand::rngs::Xoshiro256PlusPlus::from_rng(&mut random(
             self.flags.seed,
             2 * pixel as u64,
         ));
         let photons = Poisson::new(self.flags.photons * brightness)
             .map_or(0.0, |counts| counts.sample(&mut rng));
-        // In bins. A record longer than the period holds a photon in any one of the periods that it spans.
-        let period = time.period_ns / time.bin_width_ns;
-        let periods = (time.bins as f64 / period - 1e-9).ceil() as u32;
+        let light = Light::new(self, &truth);
         for _ in 0..photons as u64 {
-            let kind: f64 = rng.random();
-            if kind >= 1.0 - truth.fractions[self.prior.background()] {
-                histogram[rng.random_range(0..time.bins)] += 1;
-                continue;
-            }
-            let tau = truth.tau_ns
-                [if kind < truth.fractions[0] { 0 } else { self.prior.decays() - 1 }]
-                / time.bin_width_ns;
-            // The fractions are those of the record, so a photon that misses it is drawn again.
-            loop {
-                let excited = self.pulse.draw(&mut rng);
-                let mut arrival = excited + tau * rng.sample::<f64, _>(Exp1);
-                if !(0.0..period).contains(&arrival) {
-                    arrival = arrival.rem_euclid(period);
-                }
-                if periods > 1 {
-                    arrival += period * f64::from(rng.random_range(0..periods));
-                }
-                if let Some(count) = histogram.get_mut(arrival as usize) {
-                    *count += 1;
-                    break;
-                }
-            }
+            histogram[light.bin(light.component(&truth.fractions, &mut rng), &mut rng)] += 1;
         }
     }
 

@@ -150,7 +150,10 @@ impl Case {
     pub(crate) fn sampled(job: &mut Job, count: Option<usize>) -> Result<Self> {
         let (flags, model) = (job.calibration.resolved.clone(), &job.problem.model);
         let (instrument, mask) = (model.instrument.clone(), job.input.mask.clone());
-        let count = count.unwrap_or([32, 16, 4][model.prior.free_lifetimes().len()]);
+        let count = count.unwrap_or(
+            [32, 32, 32, 16, 4, 2]
+                [model.prior.dimensions().max(2 + model.prior.free_lifetimes().len()).min(5)],
+        );
         let mut rng = ChaCha8Rng::seed_from_u64(flags.seed.unwrap_or(0));
         let (mut sample, mut seen) = (Vec::new(), 0);
         job.with_pixels(|source: &mut dyn Source| {

@@ -6,15 +6,32 @@ use crate::support::*;
 const DEVIATIONS: f64 = 4.0;
 
 /// `FLIMGRID_COVERAGE_PIXELS` makes the test more exacting, and slower.
-fn pixels(quick: usize) -> usize {
+pub fn pixels(quick: usize) -> usize {
     std::env::var("FLIMGRID_COVERAGE_PIXELS").map_or(quick, |pixels| pixels.parse().unwrap())
 }
 
 #[track_caller]
-fn assert_rate(hits: usize, count: usize, rate: f64, what: &str) {
+pub fn assert_rate(hits: usize, count: usize, rate: f64, what: &str) {
     let (got, sd) = (hits as f64 / count as f64, (rate * (1.0 - rate) / count as f64).sqrt());
     println!("{what}: {got:.4} for {rate}, {:+.1} sd", (got - rate) / sd);
     assert!((got - rate).abs() <= DEVIATIONS * sd, "{what}: {got} for {rate} ± {sd}");
+}
+
+/// Every quantity's intervals must hold the truths of a simulation from the prior at their stated rate.
+pub fn assert_covers(result: &H5, truth: &H5, what: &str) {
+    for quantity in result.quantities("/") {
+        let [lower, upper] =
+            ["lower", "upper"].map(|end| result.values(&format!("{quantity}/{end}")));
+        let truths = truth.values(&format!("truth/{quantity}"));
+        let inside =
+            (0..truths.len()).filter(|&i| lower[i] <= truths[i] && truths[i] <= upper[i]).count();
+        assert_rate(
+            inside,
+            truths.len(),
+            result.setting("interval"),
+            &format!("coverage {what} {quantity}"),
+        );
+    }
 }
 
 fn check_coverage(prior: &str) {
@@ -28,19 +45,7 @@ fn check_coverage(prior: &str) {
         );
         for interval in [0.95, 0.68] {
             let result = folder.fit(&format!("in.h5 {KNOWN} {prior} --interval {interval}"));
-            for quantity in result.quantities("/") {
-                let [lower, upper] =
-                    ["lower", "upper"].map(|end| result.values(&format!("{quantity}/{end}")));
-                let truths = truth.values(&format!("truth/{quantity}"));
-                let inside =
-                    (0..count).filter(|&i| lower[i] <= truths[i] && truths[i] <= upper[i]).count();
-                assert_rate(
-                    inside,
-                    count,
-                    interval,
-                    &format!("coverage [{prior}] {photons} photons {quantity}"),
-                );
-            }
+            assert_covers(&result, &truth, &format!("[{prior}] {photons} photons"));
         }
     }
 }

@@ -3,6 +3,7 @@
 mod accuracy;
 mod bad_input;
 mod commands;
+mod components;
 mod coverage;
 mod detectors;
 #[cfg(target_os = "linux")]

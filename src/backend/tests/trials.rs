@@ -167,11 +167,10 @@ fn the_largest_model_keeps_the_contract(backend: &dyn Backend) {
     let time = TimeBase { bins: 64, bin_width_ns: 12.5 / 64.0, period_ns: 12.5 };
     let (pulse, start_ns) = irf::gaussian(0.3, 1.0, time.bin_width_ns / 4.0);
     let response = Response::new(&pulse, 4, start_ns);
-    let shapes = vec![irf::on_record(&time, &response)];
-    let instrument = Instrument { shapes, ..Instrument::new(time, response, 0..64, &[1.0; 64]) };
+    let instrument = Instrument::new(time, response, 0..64, &[1.0; 64]);
     let [short, middle, long] = [(0.2, 0.8), (0.5, 2.0), (2.0, 5.0)]
         .map(|(low, high)| Component::Decay(Span::new(low, high)));
-    let prior = Prior::new(&[short, middle, long, Component::Shape(0)], Span::UNIT).unwrap();
+    let prior = Prior::new(&[short, middle, long, Component::Scatter], Span::UNIT).unwrap();
     let (model, mut dice) = (Model { instrument, prior }, Dice::new(0));
     let truth = Parameters { fractions: [0.2, 0.3, 0.4, 0.05, 0.05], tau_ns: [0.4, 1.2, 3.5] };
     let histograms = [50.0, 1000.0, 4000.0].map(|photons| dice.histogram(&model, &truth, photons));

@@ -52,7 +52,7 @@ function showRegions({ header, rows }) {
 
 function showText() {
   const settings = Object.fromEntries(facts.settings);
-  const model = ["tau", "tau_short", "tau_long", "f_background"].flatMap((name) => {
+  const model = ["tau", "tau_short", "tau_middle", "tau_long", "f_background"].flatMap((name) => {
     const [value, unit] = [settings[name], name.startsWith("tau") ? " ns" : ""];
     if (value === undefined || (value === "0:1" && !unit)) return [];
     const ends = value.split(":").map((end) => (isNaN(end) ? end : Number(Number(end).toPrecision(4))));
