@@ -57,6 +57,10 @@ def fit(
     background_decay: Path | ArrayLike | None = None,
     donor: Path | ArrayLike | None = None,
     donor_lifetimes: str | Mapping[float, float] | None = None,
+    pile_up: bool | None = None,
+    pulses: float | None = None,
+    photons_per_pulse: float | None = None,
+    dead_time: Value | None = None,
     grid: str | Mapping[str, int] | None = None,
     method: Literal["grid", "mcmc"] | None = None,
     seed: int | None = None,
@@ -111,6 +115,9 @@ def fit(
         measured shape.
     donor, donor_lifetimes
         A donor-only measurement, or the donor's lifetimes with their amplitudes, for `tau_long`.
+    pile_up, pulses, photons_per_pulse, dead_time
+        Allow for the photons that a dead detector misses. The rate is each pixel's own, from the
+        file's timing, the attribute ``pulses`` or this keyword; or else one for all.
     grid, method, seed, interval, marginals, joint, evidence
         How the posterior is computed, and how much of it is kept.
     phasor
@@ -195,7 +202,7 @@ def read(
         of each bin in ns, the attributes are ``bin_width_ns``, ``period_ns`` and ``frequency``
         (MHz), and the file's IRF and DNL are the coordinates ``irf`` and ``dnl``. An IRF on
         other bins is the attribute ``irf``. The pixel size is in the attributes
-        ``pixel_size_x_um`` and ``pixel_size_y_um``.
+        ``pixel_size_x_um`` and ``pixel_size_y_um``, and the laser pulses of a pixel in ``pulses``.
     """
     flags = {name: value for name, value in locals().items() if name != "path"}
     histograms = _core.read(os.fsdecode(path), _arguments.keywords(flags))
@@ -239,6 +246,9 @@ def simulate(
     irf_interpolation: Literal["smooth", "steps"] | None = None,
     seed: int | None = None,
     compress: bool | None = None,
+    pulses: float | None = None,
+    photons_per_pulse: float | None = None,
+    dead_time: Value | None = None,
     output: Path | None = None,
     force: bool = False,
 ) -> xr.Dataset:

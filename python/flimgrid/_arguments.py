@@ -28,6 +28,7 @@ class Signal:
     start_ns: float | None
     period_ns: float | None
     frequency: float | None
+    pulses: float | None
     detectors: str | None
     pixel_size_um: tuple[float | None, float | None]
     lazy: bool
@@ -119,6 +120,7 @@ def signal(name: str, array: Any, *, may_be_lazy: bool = False) -> Signal:
         start_ns=_number(attributes, "start_ns"),
         period_ns=_number(attributes, "period_ns"),
         frequency=_number(attributes, "frequency"),
+        pulses=_number(attributes, "pulses"),
         detectors=detectors if isinstance(detectors, str) else None,
         pixel_size_um=(
             _number(attributes, "pixel_size_x_um"),

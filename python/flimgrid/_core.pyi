@@ -8,7 +8,12 @@ from ._lazy import Chunk
 __version__: str
 
 Sums: TypeAlias = tuple[
-    NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any], tuple[float, int, bool]
+    NDArray[Any],
+    NDArray[Any],
+    NDArray[Any],
+    NDArray[Any],
+    tuple[float, int, bool],
+    list[tuple[float, list[float]]],
 ]
 
 class Variable(TypedDict):
@@ -31,6 +36,7 @@ class Histograms(TypedDict):
     axes: str
     bin_width_ns: float | None
     period_ns: float | None
+    pulses: float | None
     start_ns: float
     detectors: str | None
     irf: tuple[NDArray[Any], float | None, float] | None

@@ -70,6 +70,8 @@ def histograms(read: Histograms) -> xr.DataArray:
         counts.attrs["period_ns"] = read["period_ns"]
         if width is not None:
             counts.attrs["frequency"] = 1e3 / read["period_ns"]
+    if read["pulses"] is not None:
+        counts.attrs["pulses"] = read["pulses"]
     if read["detectors"] is not None:
         counts.attrs["detectors"] = read["detectors"]
     if read["dnl"] is not None:

@@ -67,6 +67,10 @@ fn stored<T: Count, D: Dimension>(array: &ArrayRef<T, D>) -> Counts {
     }
 }
 
+fn on_data_bins(curve: &ArrayRef1<impl Count>) -> Option<Curve> {
+    Some(Curve { values: to_f64(&stored(curve)), ..Curve::default() })
+}
+
 fn image<T: Count, D: Dimension>(array: &ArrayRef<T, D>) -> Option<LabelImage> {
     Some(from_numbers(array.shape().to_vec(), &stored(array)))
 }
@@ -90,7 +94,7 @@ impl<'a> Analysis<'a> {
 
     /// The measured instrument response, on the bins of the data.
     pub fn irf(mut self, curve: &ArrayRef1<impl Count>) -> Self {
-        self.arrays.irf = Some(Curve { values: to_f64(&stored(curve)), ..Curve::default() });
+        self.arrays.irf = on_data_bins(curve);
         self.set("irf", ARRAY)
     }
 
@@ -127,6 +131,48 @@ impl<'a> Analysis<'a> {
     /// The background's share of the photons. The default is `0.0..=1.0`.
     pub fn f_background(self, share: impl Into<Parameter>) -> Self {
         self.set("f_background", share.into())
+    }
+
+    /// A third lifetime, between the two.
+    pub fn tau_middle(self, ns: impl Into<Parameter>) -> Self {
+        self.set("tau_middle", ns.into())
+    }
+
+    /// Adds light with the shape of the instrument response.
+    pub fn scatter(self) -> Self {
+        self.set("scatter", true)
+    }
+
+    /// Adds light with this measured shape, on the bins of the data.
+    pub fn background_decay(mut self, curve: &ArrayRef1<impl Count>) -> Self {
+        self.arrays.background_decay = on_data_bins(curve);
+        self.set("background_decay", ARRAY)
+    }
+
+    /// A donor-only measurement on the bins of the data, in place of [`Self::tau_long`].
+    pub fn donor(mut self, curve: &ArrayRef1<impl Count>) -> Self {
+        self.arrays.donor = on_data_bins(curve);
+        self.set("donor", ARRAY)
+    }
+
+    /// Allows for pile-up, with the rates from the timing of a file.
+    pub fn pile_up(self) -> Self {
+        self.set("pile_up", true)
+    }
+
+    /// Allows for pile-up, given the laser pulses of each pixel.
+    pub fn pulses(self, count: f64) -> Self {
+        self.set("pulses", count)
+    }
+
+    /// Allows for pile-up, given one rate of recorded photons for all pixels.
+    pub fn photons_per_pulse(self, rate: f64) -> Self {
+        self.set("photons_per_pulse", rate)
+    }
+
+    /// For how long a recorded photon blocks the detector, if not until the period ends.
+    pub fn dead_time(self, ns: f64) -> Self {
+        self.set("dead_time", ns)
     }
 
     /// The probability between [`lower`](crate::Summary::lower) and [`upper`](crate::Summary::upper).
@@ -171,8 +217,14 @@ impl<'a> Analysis<'a> {
         }
         flags.check()?;
         let mut arrays = self.arrays.clone();
-        if flags.data.irf.take_if(|name| name == ARRAY).is_none() {
-            arrays.irf = None;
+        for (flag, array) in [
+            (&mut flags.data.irf, &mut arrays.irf),
+            (&mut flags.components.background_decay, &mut arrays.background_decay),
+            (&mut flags.components.donor, &mut arrays.donor),
+        ] {
+            if flag.take_if(|name| name == ARRAY).is_none() {
+                *array = None;
+            }
         }
         flags.mask.take_if(|name| name == ARRAY);
         flags.labels.take_if(|name| name == ARRAY);

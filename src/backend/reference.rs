@@ -200,13 +200,13 @@ impl Nest<'_> {
     }
 }
 
-/// The groups serve the test of the fit only.
+/// The groups serve the test of the fit, and give the live shares under pile-up.
 struct ReferenceSolver(Problem, Groups);
 
 impl ReferenceSolver {
     /// Also gives the number of points that sets how much a marginal is smoothed.
-    fn posterior(&self, counts: &[f64]) -> (Integral, Option<f64>) {
-        let (model, at) = (&self.0.model, self.0.model.prior.corner());
+    fn posterior(&self, model: &Model, counts: &[f64]) -> (Integral, Option<f64>) {
+        let at = model.prior.corner();
         let cells = CELLS[model.prior.dimensions().min(CELLS.len() - 1)];
         let mut nest = Nest { model, counts, cells, at, templates: model.templates(&at) };
         let Method::Uniform(grid) = &self.0.method else {
@@ -232,12 +232,14 @@ impl ReferenceSolver {
 
 impl Solver for ReferenceSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
-        let (model, mut fits) = (&self.0.model, Fits::new(&self.0, batch.members.len()));
-        for member in batch.members {
+        let mut fits = Fits::new(&self.0, batch.members.len());
+        for &member in batch.members {
+            let model =
+                &*self.0.model.seen_by(self.1.live(batch.counts, batch.grouped, member).as_deref());
             let first = member * model.instrument.time.bins;
             let counts =
                 with_counts!(batch.counts, values => model.instrument.select(&values[first..]));
-            let (Integral { log_value, mut points }, smoothing) = self.posterior(&counts);
+            let (Integral { log_value, mut points }, smoothing) = self.posterior(model, &counts);
             for point in &mut points {
                 point.weight = (point.weight - log_value).exp();
             }

@@ -63,9 +63,9 @@ impl Control {
                 "has bins of {own} ps, but the histograms have {data} ps; {remedy}"
             ));
         }
-        if let Some(bin) = kept.iter().position(|&count| count < 0.0) {
+        if let Some(bin) = kept.iter().position(|count| !(0.0..f64::INFINITY).contains(count)) {
             return refuse(format!(
-                "is negative in bin {bin}; give the counts as they were recorded"
+                "is negative or not finite in bin {bin}; give the counts as they were recorded"
             ));
         }
         if !(total > 0.0 && total.is_finite()) {

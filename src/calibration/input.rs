@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use super::controls::Control;
+use super::pile_up::Timing;
 use crate::error::{Error, Result};
 use crate::io::census::Census;
 use crate::io::labels::LabelImage;
@@ -229,6 +230,7 @@ pub(crate) struct Input {
     pub name: PathBuf,
     pub recording: Recording,
     pub time: TimeBase,
+    pub timing: Timing,
     pub mask: Option<PixelMap>,
     pub labels: Option<PixelMap>,
     pub background_decay: Option<Control>,
@@ -272,6 +274,7 @@ impl Input {
         let own = &flags.components;
         Ok(Self {
             name: name.to_owned(),
+            timing: Timing::new(&recording, &time, flags).map_err(|error| error.about(name))?,
             background_decay: control(
                 CurveRole::BackgroundDecay,
                 &own.background_decay,

@@ -8,6 +8,7 @@ mod donor;
 mod dye;
 pub(crate) mod input;
 mod lifetimes;
+pub(crate) mod pile_up;
 mod placement;
 mod pulses;
 mod response;
@@ -46,6 +47,8 @@ pub(crate) struct Calibration {
     /// The posterior of the pooled decay, if it has photons, and its prior, which frees the lifetimes that were not given.
     pub pooled: Option<PixelFit>,
     pub pooled_prior: Prior,
+    /// The model's, but under pile-up with the pooled decay's own efficiency.
+    pub pooled_instrument: Instrument,
 }
 
 /// What the flags settle without a look at the counts. Every fault in them shows here, before any long work.
@@ -249,7 +252,9 @@ impl Setup {
             suspect,
         };
         if let Some(control) = &input.donor {
-            setup.controls.donor = Some(setup.fit_donor(control, time, flags, notes)?);
+            let live = pile_up::of_donor(input, &control.counts, flags, notes);
+            let own = live.map_or_else(|| setup.clone(), |live| setup.with_live(&live));
+            setup.controls.donor = Some(own.fit_donor(control, time, flags, notes)?);
             setup.prior = prior(flags, &setup.controls, &time, stored_width_ns)?;
         }
         Ok(setup)
@@ -268,7 +273,8 @@ impl Setup {
         }
     }
 
-    pub(crate) fn calibrate(
+    /// All that the pooled decay settles, given that this setup has its efficiency.
+    fn calibrate_pooled(
         &self,
         input: &Input,
         flags: &Flags,
@@ -388,6 +394,7 @@ impl Setup {
         resolved.interval = Some(interval);
         resolved.method.get_or_insert_default();
         Ok(Calibration {
+            pooled_instrument: instrument.clone(),
             model: Model { instrument, prior },
             resolved,
             irf_floor: self.irf_floor,

@@ -7,6 +7,7 @@ use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
 
 use super::input::Input;
+use super::pile_up::Light;
 use crate::Progress;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -31,9 +32,15 @@ pub(crate) struct Survey {
     /// For each label, the sum of its histograms inside the mask, and their number.
     pub regions: Vec<f64>,
     pub region_pixels: Vec<i64>,
+    /// Of the pooled decay, and of each label.
+    pub light: Light,
+    pub region_light: Vec<Light>,
     /// Of the counts as the file stores them.
     pub census: Census,
 }
+
+/// Consecutive pixels that have one label: the label, their number, their sum and its light.
+type Run = (i64, usize, Vec<f64>, Light);
 
 /// Adds up consecutive histograms, in a type `S` that holds the sum of 65536 of them.
 #[simd]
@@ -81,6 +88,8 @@ impl Survey {
             count_bytes: 0,
             regions: vec![0.0; labels.len() * bins],
             region_pixels: vec![0; labels.len()],
+            light: Light::default(),
+            region_light: vec![Light::default(); labels.len()],
             labels,
             census: Census::default(),
         };
@@ -91,8 +100,8 @@ impl Survey {
             lock(digest).read_to(plain.offset_of(0), &go_on)?;
         }
         let (mask, labels) = (input.mask.as_ref(), input.labels.as_ref());
+        let (timing, name) = (&input.timing, &input.name);
         let label = |pixel| is_inside(mask, pixel).then(|| labels.map_or(0, |map| map.at(pixel)));
-        // For each run of pixels that have one label: the label, the length and the sum.
         let pool_runs = |counts: &mut Counts, first: usize| {
             let count_bytes = counts.bytes().len() / counts.len();
             let labels: Vec<_> = (first..first + counts.len() / bins).map(label).collect();
@@ -102,30 +111,35 @@ impl Survey {
                 end = range.end;
                 let Some(label) = run[0] else { continue };
                 census.add(Census::of(counts, range.clone()));
+                let light =
+                    timing.light(counts, &layout, first, range.start / bins..range.end / bins);
+                let light = light.map_err(|error| error.about(name))?;
                 let sums = dispatch!(Level::new(), simd => match &*counts {
                     Counts::U8(values) => pool::<_, _, u32>(simd, &values[range], bins),
                     Counts::U16(values) => pool::<_, _, u32>(simd, &values[range], bins),
                     Counts::U32(values) => pool::<_, _, f64>(simd, &values[range], bins),
                     Counts::F64(values) => pool::<_, _, f64>(simd, &values[range], bins),
                 });
-                runs.push((label, run.len(), sums));
+                runs.push((label, run.len(), sums, light));
             }
             if let Some((digest, plain)) = &hashing {
                 lock(digest).offer(plain.offset_of(first * bins), counts, &go_on)?;
             }
             Ok((runs, census, count_bytes))
         };
-        let take = |(runs, census, count_bytes): (Vec<(i64, usize, Vec<f64>)>, _, _), _| {
+        let take = |(runs, census, count_bytes): (Vec<Run>, _, _), _| {
             survey.census.add(census);
             survey.count_bytes = survey.count_bytes.max(count_bytes);
-            for (label, pixels, sums) in runs {
+            for (label, pixels, sums, light) in runs {
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)
                 };
                 add(&mut survey.pooled);
+                survey.light.add(&light);
                 if let Ok(region) = survey.labels.binary_search(&label) {
                     add(&mut survey.regions[region * bins..]);
                     survey.region_pixels[region] += pixels as i64;
+                    survey.region_light[region].add(&light);
                 }
             }
             go_on()

@@ -30,11 +30,18 @@ fn print(measurements: &[Measurement]) -> Result<()> {
         "\n| Backend | Lifetimes | Photons | Pixels a second | Evaluations a pixel |\n|---|---|--:|--:|--:|",
     )?;
     for Measurement {
-        backend, lifetimes, photons, pixels_per_second, evaluations_per_pixel, ..
+        backend,
+        lifetimes,
+        with,
+        photons,
+        pixels_per_second,
+        evaluations_per_pixel,
+        ..
     } in measurements
     {
+        let with = with.map_or(String::new(), |with| format!(", {with}"));
         say(format_args!(
-            "| {backend} | {lifetimes} | {photons} | {pixels_per_second:.0} | {evaluations_per_pixel:.0} |"
+            "| {backend} | {lifetimes}{with} | {photons} | {pixels_per_second:.0} | {evaluations_per_pixel:.0} |"
         ))?;
     }
     for measurement in measurements {
@@ -77,7 +84,7 @@ pub(super) fn run(args: &Args) -> Done {
         let timed = Gpu::open_with(adapter, true)?;
         for workload in &workloads {
             let mut measurement = workload.measure(gpu, threads, args.seconds, &progress)?;
-            if workload.photons == 1000 {
+            if workload.photons == 1000 && workload.with.is_none() {
                 (measurement.gpu, measurement.host_seconds) =
                     Some(workload.count(&timed, measurement.pixels, &progress)?).unzip();
             }

@@ -9,7 +9,7 @@ use crate::io::selection::{PixelMap, is_inside};
 use crate::model::{Model, Prior, Quantity};
 use crate::posterior::quality::{POOR_FIT, p_values};
 use crate::posterior::{
-    Batch, Detail, Fits, Flag, Head, Method, Problem, Solver, Summary, is_resolved,
+    Batch, Detail, Exposure, Fits, Flag, Head, Method, Problem, Solver, Summary, is_resolved,
 };
 
 /// The answers for one tile.
@@ -37,6 +37,8 @@ struct Evidence {
 pub(crate) struct Analyser {
     pub problem: Problem,
     pub solver: Arc<dyn Solver>,
+    /// Of the histograms that it is given, under pile-up.
+    pub exposure: Exposure,
     evidence: Option<Evidence>,
 }
 
@@ -72,7 +74,12 @@ impl Analyser {
                 one: (!one.quantities().is_empty()).then(|| adaptive(one)).transpose()?,
             })
         });
-        Ok(Self { solver: engine.solver(&problem)?, evidence: evidence.transpose()?, problem })
+        Ok(Self {
+            solver: engine.solver(&problem)?,
+            exposure: Exposure::default(),
+            evidence: evidence.transpose()?,
+            problem,
+        })
     }
 
     pub(crate) fn has_evidence(&self) -> bool {
@@ -88,7 +95,11 @@ impl Analyser {
         let two = &self.problem.model;
         let one = Model { prior: two.prior.with_one_lifetime(two.prior.long()), ..two.clone() };
         let refit = |solver: &Arc<dyn Solver>| {
-            let grouped = &solver.groups().count(batch.counts, batch.threads);
+            let grouped = &solver.groups().count_under(
+                batch.grouped.exposure.clone(),
+                batch.counts,
+                batch.threads,
+            );
             solver.fit(Batch { grouped, advance: &|_| (batch.advance)(0), ..batch })
         };
         let (refitted, ones) = (
@@ -98,9 +109,12 @@ impl Analyser {
         let fixed = Head { centre: one.prior.corner().map(|x| x as f32), ..Head::default() };
         let factor = |(position, &member): (usize, &usize)| {
             let counts = with_counts!(batch.counts, values => two.instrument.select(&values[member * two.instrument.time.bins..]));
+            let live = self.solver.groups().live(batch.counts, batch.grouped, member);
             let absolute = |model: &Model, head: &Head| {
                 f64::from(head.log_evidence)
-                    + model.log_likelihood(&counts, &head.centre.map(f64::from))
+                    + model
+                        .seen_by(live.as_deref())
+                        .log_likelihood(&counts, &head.centre.map(f64::from))
             };
             let alone = absolute(&one, ones.as_ref().map_or(&fixed, |ones| ones.head(position)));
             (absolute(two, refitted.as_ref().unwrap_or(fits).head(position)) - alone) as f32
@@ -119,7 +133,7 @@ impl Analyser {
         threads: usize,
         advance: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tile> {
-        let grouped = self.solver.groups().count(counts, threads);
+        let grouped = self.solver.groups().count_under(self.exposure.skip(first), counts, threads);
         let photons = &grouped.photons;
         let wanted = |&pixel: &usize| {
             photons[pixel] > 0.0 && photons[pixel] >= min_photons && is_inside(mask, first + pixel)

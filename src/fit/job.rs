@@ -229,9 +229,11 @@ impl Job {
             bins: self.input.time.bins,
             ..Layout::default()
         };
+        let exposure = self.input.timing.of_regions(survey);
         let mut source = InMemory::new(Counts::F64(std::mem::take(&mut survey.regions)), layout)?;
         let problem = Problem { histograms: count, ..self.problem.clone() };
-        let analyser = Analyser::new(engine, problem, self.calibration.resolved.evidence)?;
+        let mut analyser = Analyser::new(engine, problem, self.calibration.resolved.evidence)?;
+        analyser.exposure = exposure;
         let pass = Pass {
             group: "regions/",
             scales,
@@ -267,7 +269,9 @@ impl Job {
         let scales: Vec<String> = layout.axes.chars().map(String::from).collect();
         let (calibration, decay) = (self.calibration.clone(), self.survey.pooled.clone());
         engine.explain(&self.problem);
-        let analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
+        let mut analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
+        analyser.exposure =
+            self.input.exposure(flags.bin.unwrap_or(0), &|| progress(0, pixels + regions))?;
         let instrument = &self.problem.model.instrument;
         let phasors = flags.phasor.then(|| Phasors::new(instrument, &mut self.input.notes));
         let phasors = phasors.as_ref();

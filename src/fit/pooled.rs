@@ -16,7 +16,7 @@ pub(crate) fn write(
     pooled: &[f64],
     interval: f64,
 ) -> Result<()> {
-    let instrument = &calibration.model.instrument;
+    let instrument = &calibration.pooled_instrument;
     let (time, response) = (instrument.time, &instrument.irf);
     let centres = (0..time.bins).map(|bin| (bin as f64 + 0.5) * time.bin_width_ns).collect();
     writer.scale(Field::new("pooled/time", "centre of the bin", "ns"), &Values::F64(centres))?;
@@ -57,7 +57,11 @@ pub(crate) fn write(
             "share of the instrument response in each bin, as used",
             irf::on_record(&time, response),
         ),
-        ("efficiency", "relative width of each bin; 0 where it was not fitted", efficiency),
+        (
+            "efficiency",
+            "relative width of each bin, times its live share under pile-up; 0 where it was not fitted",
+            efficiency,
+        ),
     ];
     columns.extend(curves.map(|(name, meaning, values)| {
         (Field::new(name, meaning, "1").along(&["pooled/time"]), Values::F64(values))

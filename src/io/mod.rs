@@ -24,6 +24,7 @@ mod npy;
 pub(crate) mod output;
 mod plain;
 mod ptu;
+pub(crate) mod pulses;
 mod raw;
 pub(crate) mod rebin;
 pub(crate) mod result;

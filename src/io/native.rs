@@ -12,6 +12,7 @@ use super::detectors;
 use super::hdf5::attributes::{write_number, write_string};
 use super::hdf5::{hyperslab, reason};
 use super::output::PendingFile;
+use super::pulses::Pulses;
 use super::source::{Curve, Layout, Source};
 use super::totals::Totals;
 use super::units::PixelSize;
@@ -71,7 +72,7 @@ pub(crate) struct NativeWriter {
 }
 
 impl NativeWriter {
-    /// Of `layout`, the axes, shape, bins, times and pixel size are written; those not known are left out.
+    /// Of `layout`, the axes, shape, bins, times, pulses and pixel size are written; those not known are left out.
     pub(crate) fn create(
         output: PendingFile,
         layout: &Layout,
@@ -103,6 +104,9 @@ impl NativeWriter {
             }
             if let Some(period) = layout.period_ns {
                 write_number(&counts, "period_ns", period)?;
+            }
+            if let Some(pulses) = layout.pulses.as_ref().and_then(Pulses::common) {
+                write_number(&counts, Pulses::NAME, pulses)?;
             }
             for (name, side) in layout.pixel_size.into_iter().flat_map(PixelSize::named) {
                 write_number(&counts, name, side)?;

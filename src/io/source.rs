@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::plain::Plain;
+use super::pulses::Pulses;
 use super::units::PixelSize;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -102,6 +103,8 @@ pub(crate) struct Layout {
     /// The time of bin 0's left edge, where the file has a time axis of its own.
     pub start_ns: Option<f64>,
     pub pixel_size: Option<PixelSize>,
+    /// Where the file's timing states them.
+    pub pulses: Option<Pulses>,
     /// The dataset, variable or TIFF series that was read.
     pub dataset: Option<String>,
     /// The channel that was read, if one of several was picked.

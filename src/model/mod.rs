@@ -4,13 +4,16 @@ mod donor;
 pub(crate) mod irf;
 pub(crate) mod linear;
 pub(crate) mod phasor;
+mod pile_up;
 mod prior;
 mod quantity;
 mod template;
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 pub(crate) use donor::{Donor, State};
+pub(crate) use pile_up::{Load, PileUp};
 pub(crate) use prior::{Component, MAX_COMPONENTS, MAX_DECAYS, Parameters, Prior, Span};
 pub(crate) use quantity::Point;
 pub use quantity::Quantity;
@@ -27,6 +30,8 @@ pub(crate) struct Instrument {
     /// The efficiency of each used bin, scaled to sum to 1.
     pub efficiency: Vec<f64>,
     pub controls: Controls,
+    /// If there is any, each histogram has [an efficiency of its own](Self::with_live).
+    pub pile_up: Option<PileUp>,
 }
 
 /// What control samples say of the components.
@@ -95,7 +100,17 @@ impl Instrument {
             efficiency: used.iter().map(|&bin| efficiency[bin] / total).collect(),
             used,
             controls: Controls::default(),
+            pile_up: None,
         }
+    }
+
+    /// As one histogram sees it, whose detector was live for these shares of each bin of the record.
+    pub(crate) fn with_live(&self, live: &[f64]) -> Self {
+        let mut efficiency =
+            Vec::from_iter(self.used.iter().zip(&self.efficiency).map(|(&bin, e)| e * live[bin]));
+        let total: f64 = efficiency.iter().sum();
+        efficiency.iter_mut().for_each(|e| *e /= total);
+        Self { efficiency, pile_up: None, ..self.clone() }
     }
 
     /// `tau_ns` matters to a decay only.
@@ -156,6 +171,13 @@ pub(crate) struct Model {
 }
 
 impl Model {
+    /// As one histogram sees it, given its live shares if there is pile-up.
+    pub(crate) fn seen_by(&self, live: Option<&[f64]>) -> Cow<'_, Self> {
+        live.map_or(Cow::Borrowed(self), |live| {
+            Cow::Owned(Self { instrument: self.instrument.with_live(live), prior: self.prior })
+        })
+    }
+
     /// The most amplitude that a short photon can stand for, over a long one's. If that is large, as when the window
     /// starts late, `a_short` goes from 0 to 1 within a sliver of the simplex, which can hold most of its variance.
     pub(crate) fn steepness(&self) -> f64 {

@@ -79,11 +79,12 @@ impl Members {
 fn sweep<S: Simd>(
     simd: S,
     solver: &GridSolver,
+    bins: &Templates,
     members: &Members,
     go_on: &dyn Fn() -> Result<()>,
     visit: &mut dyn FnMut(usize, &Block<'_>),
 ) -> Result<()> {
-    let (bins, grid, prior) = (&solver.groups.bins, &solver.grid, &solver.problem.model.prior);
+    let (grid, prior) = (&solver.grid, &solver.problem.model.prior);
     let (quantities, mut nodes, terms) = (prior.quantities(), bins.nodes(), 1 + bins.columns());
     let (mut table, mut values, mut log_weights) = (Vec::new(), Vec::new(), Vec::new());
     let piece = (PIECE_VECTORS / terms).max(1) * LANES;
@@ -211,12 +212,13 @@ impl GridSolver {
     fn fit_together(&self, batch: &Batch<'_>, histograms: &[usize], fits: &mut Fits) -> Result<()> {
         let counts =
             histograms.iter().map(|&histogram| self.groups.used_counts(batch.counts, histogram));
+        let bins = &*self.groups.seen_by(batch.counts, batch.grouped, histograms[0]);
         let members = Members::new(
-            &self.groups.bins,
+            bins,
             counts.collect(),
             batch.grouped.photons[histograms[0]] > SHARING_PHOTONS,
         );
-        let sweep = |visit: &mut dyn FnMut(usize, &Block<'_>)| dispatch!(self.simd, simd => sweep(simd, self, &members, &|| (batch.advance)(0), visit));
+        let sweep = |visit: &mut dyn FnMut(usize, &Block<'_>)| dispatch!(self.simd, simd => sweep(simd, self, bins, &members, &|| (batch.advance)(0), visit));
         let sums = vec![[0.0; 2]; fits.quantities.len()];
         let mut moments = vec![
             Moments { top: (-1e29, 0, 0.0), total: 0.0, squares: 0.0, sums };
@@ -258,8 +260,11 @@ impl GridSolver {
 impl Solver for GridSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
         let mut fits = Fits::new(&self.problem, batch.members.len());
-        let is_dim = |&histogram: &usize| batch.grouped.photons[histogram] <= SHARING_PHOTONS;
-        for histograms in batch.members.chunk_by(|a, b| is_dim(a) && is_dim(b)) {
+        // Under pile-up each histogram has an efficiency of its own, and so a table of its own.
+        let shares = |&histogram: &usize| {
+            self.groups.pile_up.is_none() && batch.grouped.photons[histogram] <= SHARING_PHOTONS
+        };
+        for histograms in batch.members.chunk_by(|a, b| shares(a) && shares(b)) {
             self.fit_together(&batch, histograms, &mut fits)?;
         }
         Ok(fits)

@@ -216,8 +216,8 @@ fn missed_in_sliver(fits: &Fits, position: usize, best: &Point<f64>, draws: f64)
 }
 
 /// Appends a histogram's row to `fits`.
-fn sample(sampler: &Sampler, counts: &[f32], fits: &mut Fits) {
-    let (bins, prior) = (&sampler.groups.bins, sampler.problem.model.prior);
+fn sample(sampler: &Sampler, bins: &Templates, counts: &[f32], fits: &mut Fits) {
+    let prior = sampler.problem.model.prior;
     // Its random stream comes from its counts, so that neither its place nor the tiling matters.
     let mut rng = ChaCha8Rng::seed_from_u64(sampler.seed);
     rng.set_stream(twox_hash::XxHash3_128::oneshot(bytemuck::cast_slice(counts)) as u64);
@@ -284,7 +284,12 @@ impl Solver for Sampler {
         let mut fits = Fits::new(&self.problem, batch.members.len());
         for (position, &histogram) in batch.members.iter().enumerate() {
             let counts = self.groups.used_counts(batch.counts, histogram);
-            sample(self, &counts, &mut fits);
+            sample(
+                self,
+                &self.groups.seen_by(batch.counts, batch.grouped, histogram),
+                &counts,
+                &mut fits,
+            );
             if self.groups.has_stray(
                 self.simd,
                 batch.counts,

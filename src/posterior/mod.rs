@@ -3,6 +3,7 @@
 
 pub(crate) mod cell;
 mod convergence;
+mod exposure;
 mod fits;
 mod grid;
 mod grouping;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 
 use fearless_simd::Level;
 
+pub(crate) use self::exposure::Exposure;
 pub use self::fits::Flag;
 pub(crate) use self::fits::{Fits, Head, PixelFit, Summary, is_resolved};
 use self::groups::{Grouped, Groups};

@@ -68,6 +68,7 @@ fn test<S: Simd, const N: usize>(
     fitted: &mut Fitted<'_>,
     at: &Parameters<Lanes>,
     observed: &[Lanes],
+    live: Option<&[Lanes; GROUPS]>,
 ) -> [f32; LANES] {
     let (zero, one) = (splat(simd, 0.0), splat(simd, 1.0));
     let Fitted { templates, nodes, longer, directions } = fitted;
@@ -82,9 +83,20 @@ fn test<S: Simd, const N: usize>(
         photons += counts.load(simd);
     }
     let (mut left, mut count, mut mean, mut slopes) = (photons, zero, zero, [zero; N]);
+    if let Some(live) = live {
+        let mut detected = zero;
+        for (group, (live, &share)) in live.iter().zip(&templates.efficiency).enumerate() {
+            detected += nodes.rate(simd, group, &weights) * live.load(simd) * share;
+        }
+        photons /= detected;
+    }
     let (mut freedom, mut statistic, mut scores, mut gram) =
         (zero, zero, [zero; N], [[zero; N]; N]);
     for (group, (counts, &share)) in observed.iter().zip(&templates.efficiency).enumerate() {
+        let share = match live {
+            Some(live) => live[group].load(simd) * share,
+            None => splat(simd, share),
+        };
         let expected = nodes.rate(simd, group, &weights) * photons * share;
         for (slope, &(k, is_lifetime)) in slopes.iter_mut().zip(directions.iter()) {
             let template = nodes.column(group)[k].load(simd);
@@ -170,10 +182,11 @@ pub(crate) fn p_values(
                 .for_each(|(position, member)| centres[member % LANES] = centre(position));
             let (at, observed) =
                 (in_lanes(&centres), &grouped.blocks[members[0] / LANES][..groups.len()]);
+            let live = grouped.live.get(members[0] / LANES);
             let tested = dispatch!(Level::new(), simd => match directions.len() {
-                0..=3 => test::<_, 3>(simd, &mut fitted, &at, observed),
-                4..=5 => test::<_, 5>(simd, &mut fitted, &at, observed),
-                _ => test::<_, { MAX_COMPONENTS + MAX_DECAYS }>(simd, &mut fitted, &at, observed),
+                0..=3 => test::<_, 3>(simd, &mut fitted, &at, observed, live),
+                4..=5 => test::<_, 5>(simd, &mut fitted, &at, observed, live),
+                _ => test::<_, { MAX_COMPONENTS + MAX_DECAYS }>(simd, &mut fitted, &at, observed, live),
             });
             p_values.extend(members.iter().map(|member| tested[member % LANES]));
         }

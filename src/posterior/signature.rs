@@ -5,6 +5,7 @@
 //! **signature**, and undoing all this gives the cell's centre. So a cell depends on no other pixel, and a result
 //! depends on neither threads, tiles nor chunks.
 
+use std::hash::{Hash, Hasher};
 use std::sync::OnceLock;
 
 use fearless_simd::prelude::*;
@@ -32,10 +33,22 @@ const SIDES: [f32; 2] = [1.8, 2.8];
 
 type Vector = [f32; GROUPS];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Signature {
     pub class: usize,
     steps: [i16; AXES],
+    /// As in [`Grouped`]; 0 without pile-up. The other steps are those of the light before any photon was missed.
+    pub rate_steps: u8,
+}
+
+/// The hash sets the shift of a cell's lattice, which a rate of 0 leaves as it is without pile-up.
+impl Hash for Signature {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.class, self.steps).hash(state);
+        if self.rate_steps > 0 {
+            self.rate_steps.hash(state);
+        }
+    }
 }
 
 /// The principal axes of one class.
@@ -159,7 +172,7 @@ impl Signatures {
         })
     }
 
-    /// For each of some histograms; `None` for one that is too bright to share a cell.
+    /// For each of some histograms; `None` for one that is too bright to share a cell, or has no one rate of pile-up.
     pub(crate) fn of(
         &self,
         level: Level,
@@ -197,6 +210,11 @@ fn sign<S: Simd>(
             scales[lane] = (1u64 << classes[lane]) as f32 / photons as f32;
         }
         let mut y = [scales.load(simd); GROUPS];
+        for (y, live) in
+            y.iter_mut().zip(grouped.live.get(histograms[0] / LANES).into_iter().flatten())
+        {
+            *y /= live.load(simd);
+        }
         for (y, counts) in y.iter_mut().zip(&grouped.blocks[histograms[0] / LANES]) {
             *y = counts.load(simd).mul_add(*y, 0.5).sqrt() * 2.0;
         }
@@ -221,10 +239,14 @@ fn sign<S: Simd>(
                 block[lane] = Some(Signature {
                     class,
                     steps: std::array::from_fn(|axis| steps[axis][lane] as i16),
+                    rate_steps: 0,
                 });
             }
         }
-        found.extend(histograms.iter().map(|histogram| block[histogram % LANES]));
+        found.extend(histograms.iter().map(|&histogram| {
+            let rate_steps = *grouped.rate_steps.get(histogram).unwrap_or(&Some(0));
+            Some(Signature { rate_steps: rate_steps?, ..block[histogram % LANES]? })
+        }));
     }
     found
 }

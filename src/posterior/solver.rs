@@ -18,7 +18,7 @@ use super::sum::{Goal, Kernel, Sum, Totals, logs};
 use super::{Batch, Detail, Fits, Problem, Solver, Summary, Tiling};
 use crate::counts::with_counts;
 use crate::error::Result;
-use crate::lanes::flat;
+use crate::lanes::{Lanes, flat};
 use crate::model::Model;
 use crate::parallel::{self, lock};
 
@@ -176,8 +176,9 @@ impl CellSolver {
             return cell.clone();
         }
         let centre = signatures.centre(signature, self.groups.len());
+        let bins = self.groups.seen_by_cell(&centre, signature.rate_steps);
         let how = self.placement(attempt, FixedState::default().hash_one(key));
-        let cell = Cell::shared(self.simd, &self.groups, &centre, how).map(|mut cell| {
+        let cell = Cell::shared(self.simd, &self.groups, &bins, &centre, how).map(|mut cell| {
             if self.problem.detail == Detail::Summaries {
                 cell.values = Vec::new();
             }
@@ -195,7 +196,8 @@ impl CellSolver {
     fn own_cell(&self, batch: &Batch<'_>, histogram: usize, attempt: Attempt) -> Arc<Cell> {
         let counts = self.groups.used_counts(batch.counts, histogram);
         let seed = twox_hash::XxHash3_128::oneshot(bytemuck::cast_slice(&counts)) as u64;
-        Arc::new(Cell::own(self.simd, &self.groups.bins, &counts, self.placement(attempt, seed)))
+        let bins = self.groups.seen_by(batch.counts, batch.grouped, histogram);
+        Arc::new(Cell::own(self.simd, &bins, &counts, self.placement(attempt, seed)))
     }
 
     /// Sorts members into cells. Those that no shared cell takes are left in `pending`.
@@ -254,8 +256,12 @@ impl CellSolver {
                 doubtful.extend(&task.positions);
                 continue;
             };
+            let live = |index| {
+                let live = self.groups.live(batch.counts, batch.grouped, index)?;
+                Some(Lanes::pack(self.groups.histogram(&live, 0).iter().map(|&share| share as f32)))
+            };
             let (coefficients, served) = with_counts!(batch.counts, values => cell.coefficients(self.simd,
-                histograms.map(|index| (self.groups.histogram(values, index), batch.grouped.photons[index] as f32))));
+                histograms.map(|index| (self.groups.histogram(values, index), batch.grouped.photons[index] as f32, live(index)))));
             ready.push((
                 task,
                 cell,

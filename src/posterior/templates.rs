@@ -8,6 +8,7 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use crate::lanes::{LANES, Lanes, V, exp, flat, ln, parts, recip, splat, transpose_square};
+use crate::model::linear::dot;
 use crate::model::{Component, MAX_COMPONENTS, MAX_DECAYS, Model, Parameters, Point, Prior};
 
 /// Cubics through rows this far apart in `log τ` give `exp(−t/τ)` to about the precision of an `f32`.
@@ -147,6 +148,22 @@ impl Templates {
         let shares: Vec<f64> = (0..groups.len()).map(|group| sum(group, &|_| 1.0)).collect();
         let efficiency = shares.iter().map(|&share| share as f32).collect();
         self.with_columns(efficiency, |row, group| (sum(group, &|i| row[i]) / shares[group]) as f32)
+    }
+
+    /// With each column's efficiency multiplied by its live share, and scaled to sum to 1 again.
+    pub(crate) fn with_live(&self, live: &[f64]) -> Self {
+        let shares =
+            Vec::from_iter(self.efficiency.iter().zip(live).map(|(&e, live)| f64::from(e) * live));
+        let (total, mut seen) = (shares.iter().sum::<f64>(), self.clone());
+        seen.efficiency = shares.iter().map(|share| (share / total) as f32).collect();
+        let mut wide = vec![0.0; self.columns()];
+        for Rows { values, scalars, .. } in &mut seen.components {
+            for (row, [detected, _]) in values.chunks(self.width()).zip(scalars) {
+                wide.iter_mut().zip(flat(row)).for_each(|(wide, &value)| *wide = value.into());
+                *detected = (dot(&wide, &shares) / total) as f32;
+            }
+        }
+        seen
     }
 
     /// With these columns alone.

@@ -13,6 +13,7 @@ use super::call::detached;
 use super::contents::{self, Contents};
 use super::request::{Origin, Request};
 use crate::calibration::input::{Arrays, Input};
+use crate::calibration::pile_up::Light;
 use crate::calibration::survey::Survey;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -20,6 +21,7 @@ use crate::fit::job::Job;
 use crate::io::array::{Arrangement, ArraySource};
 use crate::io::census::Census;
 use crate::io::memory::InMemory;
+use crate::io::pulses::Pulses;
 use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout};
 use crate::io::{self, CurveChannel, CurveRole};
@@ -33,6 +35,7 @@ struct Shared {
     /// Of a chunk, whose channel is selected and whose `H` comes last.
     axes: String,
     start_ns: Option<f64>,
+    pulses: Option<f64>,
     /// With its bin width and its start.
     irf: Option<(Vec<f64>, Option<f64>, Option<f64>)>,
     dnl: Option<Vec<f64>>,
@@ -76,7 +79,11 @@ impl Shared {
     fn open(&self, chunk: Chunk) -> Result<(Input, Flags)> {
         let name = format!("the chunk that starts at {:?}", chunk.corner);
         let letters: Vec<char> = self.axes.chars().chain(['H']).collect();
-        let layout = Layout { start_ns: self.start_ns, ..Layout::default() };
+        let layout = Layout {
+            start_ns: self.start_ns,
+            pulses: self.pulses.and_then(Pulses::each),
+            ..Layout::default()
+        };
         let arrangement = Arrangement::in_stored_order(&letters);
         let source = ArraySource::new(Box::new(chunk.counts), arrangement, Channel::All, layout)?;
         let curve = |(values, bin_width_ns, start_ns)| Curve {
@@ -148,6 +155,7 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
             flags: for_chunks(&flags),
             axes: layout.axes.clone(),
             start_ns: layout.start_ns,
+            pulses: layout.pulses.as_ref().and_then(Pulses::common),
             irf: recording
                 .stored_irf
                 .clone()
@@ -173,8 +181,9 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
     })
 }
 
-/// A chunk's pooled decay and labels, the decay and the pixels of each label, and its census.
-type Sums<F, I> = (F, I, F, I, (f64, u64, bool));
+/// A chunk's pooled decay and labels, the decay and the pixels of each label, its census, and the
+/// light of the whole and of each label.
+type Sums<F, I> = (F, I, F, I, (f64, u64, bool), Vec<(f64, Vec<f64>)>);
 
 #[pyfunction]
 pub(super) fn survey_chunk(
@@ -190,6 +199,11 @@ pub(super) fn survey_chunk(
             Block::line(survey.regions),
             Block::line(survey.region_pixels),
             (survey.census.largest, survey.census.at_largest, survey.census.fractional),
+            [survey.light]
+                .into_iter()
+                .chain(survey.region_light)
+                .map(|light| (light.pairs, light.bins))
+                .collect(),
         ))
     })
 }
@@ -199,8 +213,10 @@ fn merge(surveys: Vec<Sums<Array, Array>>, bins: usize, pixels: usize) -> Result
         total.iter_mut().zip(part).for_each(|(total, part)| *total += part)
     };
     let mut survey = Survey { pooled: vec![0.0; bins], pixels, ..Survey::default() };
-    let mut regions = BTreeMap::<i64, (Vec<f64>, i64)>::new();
-    for (mut pooled, mut labels, mut decays, mut sizes, census) in surveys {
+    let mut regions = BTreeMap::<i64, (Vec<f64>, i64, Light)>::new();
+    for (mut pooled, mut labels, mut decays, mut sizes, census, lights) in surveys {
+        let mut lights = lights.into_iter().map(|(pairs, bins)| Light { pairs, bins });
+        survey.light.add(&lights.next().unwrap_or_default());
         let (largest, at_largest, fractional) = census;
         survey.census.add(Census { largest, at_largest, fractional });
         add(&mut survey.pooled, &pooled.read_all()?);
@@ -208,12 +224,16 @@ fn merge(surveys: Vec<Sums<Array, Array>>, bins: usize, pixels: usize) -> Result
         for ((label, decay), size) in
             labels.read_all()?.into_iter().zip(decays.chunks(bins)).zip(sizes)
         {
-            let region = regions.entry(label as i64).or_insert_with(|| (vec![0.0; bins], 0));
+            let region = regions
+                .entry(label as i64)
+                .or_insert_with(|| (vec![0.0; bins], 0, Light::default()));
             add(&mut region.0, decay);
             region.1 += size as i64;
+            region.2.add(&lights.next().unwrap_or_default());
         }
     }
-    for (label, (decay, size)) in regions {
+    for (label, (decay, size, light)) in regions {
+        survey.region_light.push(light);
         survey.labels.push(label);
         survey.regions.extend(decay);
         survey.region_pixels.push(size);

@@ -132,6 +132,8 @@ pub(super) struct Histograms {
     axes: String,
     bin_width_ns: Option<f64>,
     period_ns: Option<f64>,
+    /// If all pixels have the same.
+    pulses: Option<f64>,
     start_ns: f64,
     /// Of a single channel: slicing or reordering several would leave it wrong.
     detectors: Option<String>,
@@ -163,6 +165,7 @@ impl Histograms {
             axes: layout.axes + "H",
             bin_width_ns: recording.bin_width_ns(),
             period_ns: recording.period_ns,
+            pulses: layout.pulses.as_ref().and_then(|pulses| pulses.common()),
             start_ns,
             irf: recording.irf.map(|irf| {
                 (Block::line(irf.values), irf.bin_width_ns, irf.start_ns.unwrap_or(start_ns))

@@ -8,6 +8,7 @@ use super::arrays::Array;
 use crate::error::{Error, Result};
 use crate::io::array::{Arrangement, ArraySource, Store};
 use crate::io::labels::{LabelImage, from_numbers};
+use crate::io::pulses::Pulses;
 use crate::io::source::{Channel, Curve, Layout, Selection, Source};
 use crate::io::units::{PixelSize, even_step, positive, unit_in_ns, unit_in_um};
 use crate::io::values::to_f64;
@@ -31,6 +32,7 @@ pub(super) struct Signal {
     start_ns: Option<f64>,
     period_ns: Option<f64>,
     frequency: Option<f64>,
+    pulses: Option<f64>,
     /// The attribute `detectors`.
     detectors: Option<String>,
     /// The attributes, along X and Y.
@@ -138,6 +140,7 @@ impl Signal {
         };
         let mut times: Vec<_> = (0..shape.len()).map(times_of).collect();
         let (period_ns, (x_um, y_um)) = (self.period_ns(), self.pixel_size_um);
+        let pulses = self.pulses.and_then(Pulses::each);
         let steps_um: Vec<_> = (0..shape.len()).map(|axis| self.step_um(axis)).collect();
         let mut store: Box<dyn Store> = Box::new(self.values);
         if !letters.contains(&Some('H')) {
@@ -156,6 +159,7 @@ impl Signal {
             period_ns,
             start_ns,
             pixel_size,
+            pulses,
             detectors,
             notes,
             ..Layout::default()

@@ -42,7 +42,7 @@ pub(crate) fn write_html(result: &Path, output: PendingFile, progress: Progress<
 /// The result and the files that it was made from, none of which an export may replace.
 pub(crate) fn sources(result: &ResultFile) -> Vec<PathBuf> {
     let settings = result.json("settings");
-    let named = ["irf", "dnl", "mask", "labels"].map(|name| settings[name].as_str());
+    let named = crate::settings::config::FILE_FLAGS.map(|name| settings[name].as_str());
     let names = named.into_iter().flatten().chain(result.attributes.get("input").map(|s| &**s));
     let without_dataset = |name| str::rsplit_once(name, ":/").map_or(name, |(file, _)| file);
     let files = names.flat_map(|name| [name, without_dataset(name)]).map(PathBuf::from);

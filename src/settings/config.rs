@@ -19,7 +19,7 @@ pub(crate) const FILE_FLAGS: [&str; 6] =
     ["irf", "dnl", "background_decay", "donor", "mask", "labels"];
 
 /// A flag that is given, and the file's flags that describe another choice of the same thing.
-const DISPLACES: [(&str, &[&str]); 9] = [
+const DISPLACES: [(&str, &[&str]); 11] = [
     ("tau", &["tau_short", "tau_middle", "tau_long", "donor", "donor_lifetimes", "evidence"]),
     ("tau_short", &["tau"]),
     ("tau_long", &["tau", "donor", "donor_lifetimes"]),
@@ -27,6 +27,8 @@ const DISPLACES: [(&str, &[&str]); 9] = [
     ("donor_lifetimes", &["tau", "tau_long", "donor"]),
     ("irf", &["irf_fwhm", "irf_center"]),
     ("irf_fwhm", &["irf", "irf_channel", "irf_lifetime", "irf_background", "irf_interpolation"]),
+    ("pulses", &["photons_per_pulse"]),
+    ("photons_per_pulse", &["pulses"]),
     ("grid", &["method"]),
     ("device", &["backend"]),
 ];

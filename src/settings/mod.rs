@@ -4,6 +4,7 @@ pub(crate) mod components;
 pub(crate) mod config;
 pub(crate) mod lines;
 pub(crate) mod patterns;
+pub(crate) mod pile_up;
 pub(crate) mod values;
 
 use std::fmt::Display;
@@ -14,6 +15,7 @@ use serde_json::{Map, Value};
 
 use self::components::ComponentFlags;
 use self::lines::LineFlags;
+use self::pile_up::PileUpFlags;
 use self::values::{Auto, Extent, Grid, Number, Period, Time};
 use crate::error::{Error, Result};
 use crate::io::source::{Channel, Selection};
@@ -182,6 +184,13 @@ pub(crate) struct Flags {
     #[serde(flatten)]
     pub components: ComponentFlags,
 
+    /// Allow for photons that the detector misses while it is dead, at each pixel's own rate. The next three imply it
+    #[arg(long, help_heading = "Pile-up")]
+    pub pile_up: bool,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub detector: PileUpFlags,
+
     /// Evaluate every point of a uniform grid [default: an adaptive grid]
     #[arg(long, help_heading = "Posterior", value_name = "f_short=201,...")]
     pub grid: Option<Grid>,
@@ -312,6 +321,7 @@ impl Flags {
 
     /// Refuses flags that contradict each other.
     pub(crate) fn check(&self) -> Result<()> {
+        self.detector.check()?;
         let mcmc = self.method == Some(MethodChoice::Mcmc);
         let backend = self.hardware.backend.unwrap_or_default();
         let (gaussian, estimate) = (self.irf_fwhm.is_some(), self.data.estimates_irf());

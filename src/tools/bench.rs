@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+use super::extensions::EXTENSIONS;
 use super::simulate::{Simulation, SimulationFlags};
 use crate::Progress;
 use crate::backend::gpu::{Counters, Gpu};
@@ -20,6 +21,8 @@ const MOST_PIXELS: usize = 1 << 18;
 
 pub(crate) struct Workload {
     pub lifetimes: &'static str,
+    /// What the model has besides two lifetimes and a flat background.
+    pub with: Option<&'static str>,
     pub photons: usize,
     pub problem: Problem,
     counts: Counts,
@@ -29,6 +32,8 @@ pub(crate) struct Workload {
 pub(crate) struct Measurement {
     pub backend: &'static str,
     pub lifetimes: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub with: Option<&'static str>,
     pub photons: usize,
     pub pixels: usize,
     pub pixels_per_second: f64,
@@ -42,7 +47,7 @@ pub(crate) struct Measurement {
 }
 
 impl Workload {
-    /// 256 bins at 80 MHz, with the lifetimes fixed and free.
+    /// 256 bins at 80 MHz, with the lifetimes fixed and free; and with fixed ones, each extension of the model.
     pub(crate) fn all() -> Result<Vec<Self>> {
         let mut workloads = Vec::new();
         for (lifetimes, ranges) in
@@ -56,8 +61,20 @@ impl Workload {
                 let prior = Prior::two(short, long, Span::UNIT).unwrap_or(simulation.prior);
                 let counts = simulation.counts(0..DISTINCT);
                 let problem = Problem::image(Model { instrument: simulation.instrument, prior });
-                workloads.push(Self { lifetimes, photons, problem, counts });
+                workloads.push(Self { lifetimes, with: None, photons, problem, counts });
             }
+        }
+        for extension in &EXTENSIONS {
+            let (simulation, model) =
+                extension.simulate(&format!("--shape {DISTINCT} --photons 1000"))?;
+            let (problem, counts) = (Problem::image(model), simulation.counts(0..DISTINCT));
+            workloads.push(Self {
+                lifetimes: "fixed",
+                with: Some(extension.name),
+                photons: 1000,
+                problem,
+                counts,
+            });
         }
         Ok(workloads)
     }
@@ -85,6 +102,7 @@ impl Workload {
                 return Ok(Measurement {
                     backend: backend.name(),
                     lifetimes: self.lifetimes,
+                    with: self.with,
                     photons: self.photons,
                     pixels,
                     pixels_per_second: pixels as f64 / elapsed,

@@ -1,5 +1,6 @@
 //! Stacks with a known truth, drawn photon by photon so that they owe nothing to the templates.
 
+mod detector;
 mod light;
 mod pulse;
 mod sample;
@@ -14,6 +15,7 @@ use rand_distr::{Distribution, Poisson};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use self::detector::Detector;
 use self::light::Light;
 use self::pulse::{Pulse, PulseFlags};
 use self::sample::SampleFlags;
@@ -24,12 +26,14 @@ use crate::io::CurveRole;
 use crate::io::hdf5::attributes::write_string;
 use crate::io::native::{CountType, NativeWriter};
 use crate::io::output::PendingFile;
+use crate::io::pulses::Pulses;
 use crate::io::source::{Curve, Layout};
 use crate::model::{
-    Component, Controls, Instrument, MAX_COMPONENTS, Parameters, Point, Prior, Quantity, Span,
-    TimeBase,
+    Component, Controls, Instrument, MAX_COMPONENTS, Model, Parameters, Point, Prior, Quantity,
+    Span, TimeBase,
 };
 use crate::settings::components::{TOO_MANY, UNORDERED};
+use crate::settings::pile_up::PileUpFlags;
 use crate::settings::values::{self, Extent, Number, Period, Time};
 
 const MAX_PIXELS: usize = 1 << 26;
@@ -117,6 +121,9 @@ pub(crate) struct SimulationFlags {
     /// Store the counts with gzip
     #[arg(long)]
     pub compress: bool,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub detector: PileUpFlags,
 }
 
 impl SimulationFlags {
@@ -142,6 +149,8 @@ pub(crate) struct Simulation {
     pub instrument: Instrument,
     pub prior: Prior,
     pulse: Pulse,
+    /// `None` for one that misses no photon.
+    detector: Option<Detector>,
     /// Draws a bin of the background decay.
     background_decay: Option<WeightedAliasIndex<f64>>,
 }
@@ -220,8 +229,14 @@ impl Simulation {
                 "hardly a photon would fall in the record; check --irf-shift, --bin-width and the lifetimes",
             ));
         }
-        Ok(Self {
+        let detector = Detector::new(&flags.detector, flags.photons, &time)?;
+        let instrument = Instrument {
+            pile_up: detector.as_ref().map(|detector| detector.pile_up),
+            ..instrument
+        };
+        let mut simulation = Self {
             layout: Layout {
+                pulses: detector.as_ref().and_then(|detector| Pulses::each(detector.pulses as f64)),
                 axes: "TZYX"[4 - flags.shape.0.len()..].into(),
                 shape: flags.shape.0.clone(),
                 bins: time.bins,
@@ -233,8 +248,17 @@ impl Simulation {
             instrument,
             prior,
             pulse,
+            detector,
             background_decay,
-        })
+        };
+        let middle = simulation.truth(simulation.layout.pixels() / 2).0;
+        if let Some(detector) = &mut simulation.detector {
+            detector.make_up_for_losses(
+                &Model { instrument: simulation.instrument.clone(), prior },
+                &middle,
+            );
+        }
+        Ok(simulation)
     }
 
     /// A pixel's parameters and its share of the full brightness.
@@ -297,9 +321,18 @@ impl Simulation {
             self.flags.seed,
             2 * pixel as u64,
         ));
+        let light = Light::new(self, &truth);
+        if let Some(detector) = &self.detector {
+            return detector.record(
+                &light,
+                &light.in_whole_period(&truth),
+                brightness,
+                &mut rng,
+                histogram,
+            );
+        }
         let photons = Poisson::new(self.flags.photons * brightness)
             .map_or(0.0, |counts| counts.sample(&mut rng));
-        let light = Light::new(self, &truth);
         for _ in 0..photons as u64 {
             histogram[light.bin(light.component(&truth.fractions, &mut rng), &mut rng)] += 1;
         }

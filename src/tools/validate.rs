@@ -6,6 +6,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
+use super::extensions::{EXTENSIONS, Extension};
 use super::simulate::{Simulation, SimulationFlags};
 use crate::Progress;
 use crate::backend::reference::Reference;
@@ -128,7 +129,7 @@ impl Case {
             "--shape 2 --photons 5000 --f-short 0:0.5",
             "--shape 1 --photons 1000000",
         ];
-        Ok(vec![
+        let mut cases = vec![
             Self::simulated("fixed lifetimes", fixed, &fractions, false)?,
             Self::simulated("excluded bins", fixed, &fractions[1..], true)?,
             Self::simulated(
@@ -143,7 +144,19 @@ impl Case {
                 &free,
                 false,
             )?,
-        ])
+        ];
+        for extension in &EXTENSIONS {
+            cases.push(Self::extended(extension)?);
+        }
+        Ok(cases)
+    }
+
+    /// Pile-up ties a model to one number of pulses, so each case has a single brightness.
+    fn extended(extension: &Extension) -> Result<Self> {
+        let (simulation, model) =
+            extension.simulate("--shape 3 --photons 3000 --bins 64 --irf-fwhm 0.4")?;
+        let counts = simulation.counts(0..simulation.layout.pixels());
+        Ok(Self { name: extension.name.into(), problem: Problem::image(model), counts })
     }
 
     /// A seeded sample of the pixels that a job would fit, or by default as many as the reference can soon do.

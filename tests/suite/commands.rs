@@ -141,7 +141,7 @@ fn validate_passes_the_gpu_and_the_cpu() {
     let verdict = parse(&folder.run("validate --json --backend gpu").0);
     assert_eq!(
         (&verdict["passed"], verdict["results"].as_array().unwrap().len()),
-        (&json!(true), 8)
+        (&json!(true), 20)
     );
     folder.simulate("in.h5", "--shape 40x40 --bins 64");
     let (table, _) = folder.run(&format!("validate in.h5 {FIXED} --pixels 5 --backend gpu"));
@@ -155,7 +155,7 @@ fn validate_passes_the_gpu_and_the_cpu() {
 #[cfg_attr(skip_gpu, ignore = "FLIMGRID_SKIP_GPU is set")]
 fn bench_counts_the_same_work_on_the_gpu_as_on_the_cpu() {
     let report = parse(&Folder::new().run("bench --json --seconds 0 --backend gpu").0);
-    let (cpu, gpu) = report["measurements"].as_array().unwrap().split_at(6);
+    let (cpu, gpu) = report["measurements"].as_array().unwrap().split_at(12);
     for (cpu, gpu) in cpu.iter().zip(gpu) {
         let [cpu, gpu] = [cpu, gpu].map(|row| row["evaluations_per_pixel"].as_f64().unwrap());
         assert_near(gpu / cpu, 1.0, 0.05);

@@ -14,6 +14,7 @@ mod library;
 mod options;
 mod paper;
 mod phasors;
+mod pile_up;
 mod pixels;
 mod smooth;
 mod support;

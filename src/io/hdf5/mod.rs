@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use super::array::{Arrangement, ArraySource, Store, StoredCurve};
 use super::container::rules;
 use super::limits::{self, volume};
+use super::pulses::Pulses;
 use super::source::{Curve, Layout, Selection, Source};
 use super::units::{PixelSize, even_step, positive, unit_in_ns, unit_in_um};
 use super::{axes, detectors, times};
@@ -136,6 +137,7 @@ pub(super) fn open(path: &Path, selection: &Selection) -> Result<ArraySource> {
             .filter(|start| start.is_finite())
             .or(time_axis.map(|(start, _)| start)),
         pixel_size,
+        pulses: read_number(&dataset, Pulses::NAME).and_then(Pulses::each),
         dataset: Some(name.clone()),
         detectors: detectors::from_attribute(read_string(&dataset, detectors::ATTRIBUTE)),
         notes,

@@ -16,6 +16,7 @@ use super::channels;
 use super::input::{Input, corrupt};
 use super::limits;
 use super::memory::InMemory;
+use super::pulses::Pulses;
 use super::source::{Detector, Layout, LineOptions, Selection, Source};
 use super::units::positive;
 use header::Header;
@@ -32,6 +33,8 @@ struct Survey {
     /// The photons in each bin, of all detectors.
     decay: Vec<u64>,
     markers: Vec<Marker>,
+    /// The pulses of the earliest photon and the latest.
+    span: [u64; 2],
 }
 
 impl Survey {
@@ -40,10 +43,12 @@ impl Survey {
             photons: [0; DETECTORS],
             decay: vec![0; records.bin_range()],
             markers: Vec::new(),
+            span: [u64::MAX, 0],
         };
         let mut invalid = 0;
         records.for_each(|event| match event {
-            Event::Photon { detector, bin, .. } => {
+            Event::Photon { time, detector, bin } => {
+                survey.span = [survey.span[0].min(time), survey.span[1].max(time)];
                 survey.photons[detector] += 1;
                 survey.decay[usize::from(bin)] += 1;
             }
@@ -129,6 +134,11 @@ pub(crate) fn open(input: Input, selection: &Selection) -> Result<Box<dyn Source
     let frames = if selection.keep_frames { frames } else { 1 };
     layout.set_axes([('T', frames), ('C', streams.len()), ('Y', height), ('X', width)]);
     check_size(&layout.shape, records.count)?;
+    let lines = Vec::from_iter(streams.iter().map(|stream| stream / DETECTORS));
+    layout.pulses = match &scan {
+        Some(scan) => Some(scan.pulses(frames, &lines, kinds)),
+        None => Pulses::each(survey.span[1].saturating_sub(survey.span[0]) as f64 + 1.0),
+    };
 
     let mut channel_of = vec![None; kinds * DETECTORS];
     for (channel, &stream) in streams.iter().enumerate() {

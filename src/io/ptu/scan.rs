@@ -4,6 +4,7 @@ use std::f64::consts::FRAC_PI_2;
 
 use crate::error::{Error, Result};
 use crate::io::input::corrupt;
+use crate::io::pulses::Pulses;
 use crate::io::source::{Layout, LineOptions};
 use crate::io::units::{PixelSize, positive};
 
@@ -155,6 +156,38 @@ impl Scan {
         self.lines = lines;
     }
 
+    /// The stated dwell time, if it agrees with the markers. They jitter, so it is then the better ruler.
+    fn dwell_of(&self, line: &Line) -> Option<f64> {
+        let duration = (line.stop - line.start) as f64;
+        self.dwell.filter(|dwell| (duration - dwell * self.width as f64).abs() < *dwell)
+    }
+
+    /// The pulses of each pixel, in `frames` frames of which the last holds all later ones. `channels` has the kind of
+    /// line that each channel sees, among so many `kinds`.
+    pub(super) fn pulses(&self, frames: usize, channels: &[usize], kinds: usize) -> Pulses {
+        let (mut rows, width) =
+            (vec![0.0; frames * channels.len() * self.height], self.width as f64);
+        for line in &self.lines {
+            let (row, kind) = (line.position / self.repeats, line.position % self.repeats % kinds);
+            let dwell = self.dwell_of(line).unwrap_or((line.stop - line.start) as f64 / width);
+            for channel in (0..channels.len()).filter(|&channel| channels[channel] == kind) {
+                rows[(line.frame.min(frames - 1) * channels.len() + channel) * self.height
+                    + row] += dwell;
+            }
+        }
+        // The time at which a sinusoidal scan reaches a column's left edge, in mean dwell times.
+        let reached = |column: usize| match self.end_phase {
+            Some(end) => {
+                0.5 * width * (end.sin() * (2.0 * column as f64 / width - 1.0)).asin() / end
+            }
+            None => column as f64,
+        };
+        Pulses::of_scan(
+            rows,
+            (0..self.width).map(|column| reached(column + 1) - reached(column)).collect(),
+        )
+    }
+
     /// `hint` remembers the line last hit.
     pub(super) fn line_at(&self, time: u64, hint: &mut usize) -> Option<&Line> {
         let holds = |line: &&Line| (line.start..line.stop).contains(&time);
@@ -168,12 +201,11 @@ impl Scan {
         let line = self.line_at(time, hint)?;
         let elapsed = if line.backward { line.stop - 1 - time } else { time - line.start } as f64;
         let (duration, width) = ((line.stop - line.start) as f64, self.width as f64);
-        let column = match (self.end_phase, self.dwell) {
+        let column = match (self.end_phase, self.dwell_of(line)) {
             (Some(end), _) => {
                 0.5 * width * (1.0 + (end * (2.0 * elapsed / duration - 1.0)).sin() / end.sin())
             }
-            // Markers jitter, so the dwell time is the better ruler wherever it agrees with them.
-            (None, Some(dwell)) if (duration - dwell * width).abs() < dwell => elapsed / dwell,
+            (None, Some(dwell)) => elapsed / dwell,
             _ => elapsed * width / duration,
         } as usize;
         let (row, repeat) = (line.position / self.repeats, line.position % self.repeats);

@@ -9,6 +9,7 @@ const FILE_HEADER_BYTES: u64 = 42;
 const BLOCK_HEADER_BYTES: u64 = 22;
 /// Up to and including the ADC resolution, without which a block means nothing.
 const LEAST_DESCRIPTION_BYTES: u64 = 84;
+const FIFO_IMAGE: u16 = 13;
 const MAX_BLOCKS: u32 = 1 << 16;
 
 fn u16_at(record: &[u8], offset: usize) -> u16 {
@@ -39,6 +40,8 @@ pub(super) struct Measurement {
     pub bin_width_ns: Option<f64>,
     pub period_ns: Option<f64>,
     pub is_imaging: bool,
+    /// For how long each curve collected photons, where the mode lets that be known.
+    pub seconds: Option<f64>,
     /// What the card adds to a bin for each photon.
     pub increment: u16,
     /// The side of the scanned field, which only recent files state.
@@ -51,7 +54,6 @@ impl Measurement {
     fn parse(record: &[u8], is_image_block: bool) -> Self {
         const SCAN_SYNC_IN: u16 = 9;
         const SCAN_SYNC_OUT: u16 = 10;
-        const FIFO_IMAGE: u16 = 13;
         // 65536 does not fit the field, and is stored as 0.
         let bins =
             Some(usize::from(u16_at(record, 82))).filter(|&bins| bins > 0).unwrap_or(1 << 16);
@@ -72,6 +74,7 @@ impl Measurement {
                 .filter(|width| (1e-6..1e9).contains(width)),
             period_ns: period_ns(f32_at(record, 231), f32_at(record, 247)),
             is_imaging: is_image_block || matches!(mode, SCAN_SYNC_IN | SCAN_SYNC_OUT | FIFO_IMAGE),
+            seconds: seconds(record, mode, is_image_block),
             increment: i16::from_le_bytes(field(record, 113)).max(1) as u16,
             field_um: positive(f32_at(record, 774)).filter(|_| field::<1>(record, 511) == [1]),
             rasters: if is_image_block || mode == FIFO_IMAGE {
@@ -81,6 +84,25 @@ impl Measurement {
             },
         }
     }
+}
+
+/// A single curve collects for as long as the measurement runs. A pixel of a FIFO image does so once in each frame,
+/// for as many of the scanner's pixels and lines as the card merges into it.
+fn seconds(record: &[u8], mode: u16, is_image_block: bool) -> Option<f64> {
+    const SINGLE: u16 = 0;
+    const FIFO: u16 = 11;
+    let (stop_time, pixel_time) = (f32_at(record, 215), f32_at(record, 395));
+    let (pixels, lines) = (u32_at(record, 191).max(1), 2f64.powi(u16_at(record, 145).into()));
+    let cycles = if u16_at(record, 147) == 0 { 1 } else { u32_at(record, 223).max(1) };
+    let once = match mode {
+        SINGLE | FIFO => stop_time,
+        FIFO_IMAGE if is_image_block => {
+            f64::from(u32_at(record, 343)) * pixel_time * f64::from(pixels) * lines
+        }
+        _ => return None,
+    };
+    // Other programs leave garbage in these fields.
+    Some(once * f64::from(cycles)).filter(|seconds| (1e-8..1e7).contains(seconds))
 }
 
 /// From the lowest and highest sync rates seen. Other programs leave garbage in these fields,

@@ -15,6 +15,7 @@ use super::array::{Arrangement, ArraySource, Store};
 use super::channels;
 use super::input::{Input, corrupt};
 use super::limits::MAX_INFLATED_BYTES;
+use super::pulses::Pulses;
 use super::source::{Channel, Detector, Layout};
 use super::totals::first_maximum;
 use super::units::PixelSize;
@@ -72,6 +73,14 @@ pub(crate) fn open(input: Input, channel: Channel) -> Result<ArraySource> {
         None => "The file has no plausible sync rate, so the period is not known.",
     });
     let [frames, height, width, bins] = planes[0].geometry.shape();
+    let seconds = planes[0].block.measurement.seconds.filter(|&first| {
+        let is_near = |own: f64| (own / first - 1.0).abs() < 0.02;
+        frames == 1
+            && planes.iter().all(|plane| plane.block.measurement.seconds.is_some_and(is_near))
+    });
+    layout.pulses = seconds
+        .zip(layout.period_ns)
+        .and_then(|(seconds, period_ns)| Pulses::each(1e9 * seconds / period_ns));
     let field_um = planes[0].block.measurement.field_um.filter(|_| height == width && width > 1);
     layout.pixel_size = PixelSize::new(field_um.map(|side| side / width as f64), None);
     let shape = [planes.len(), frames, height, width, bins];

@@ -68,6 +68,9 @@ impl Table {
     }
 }
 
+/// A histogram's counts on the bins, its photons, and under pile-up the live share of each bin.
+pub(crate) type Member<'a, T> = (&'a [T], f32, Option<Vec<Lanes>>);
+
 pub(crate) struct Cell {
     pub points: Points,
     pub table: Table,
@@ -141,11 +144,12 @@ fn tabulate<S: Simd>(
     pivots: &Pivots,
     photons: f32,
 ) -> (Tabulated, Vec<Lanes>) {
-    let (templates, rank) = (bins.picked(&pivots.columns), pivots.terms() - 1);
+    let (templates, rank) = (bins.picked(&pivots.columns), pivots.rank());
     let per_rate =
         Vec::from_iter(pivots.columns.iter().map(|&column| flat(&pivots.rates)[column].recip()));
     let (mut table, mut errors) = (Tabulated::new(&templates, points, pivots.terms()), Vec::new());
     let mut logs = vec![Lanes::default(); per_rate.len()];
+    let mut phis = vec![Lanes::default(); pivots.quadrature.len()];
     for index in 0..points.blocks.len() {
         let fractions = table.start(simd, &templates, points, index);
         let (weights, mut excess) = (table.nodes.normalise(simd, &fractions), splat(simd, 0.0));
@@ -153,33 +157,57 @@ fn tabulate<S: Simd>(
             let x = table.nodes.rate(simd, k, &weights) * per_rate;
             *log = ln(x).into();
             if let Some(pivot) = k.checked_sub(rank) {
-                excess = (log.load(simd) - (x - 1.0)).mul_add(pivots.quadrature[pivot], excess);
+                let phi = log.load(simd) - (x - 1.0);
+                (phis[pivot], excess) = (phi.into(), phi.mul_add(pivots.quadrature[pivot], excess));
             }
         }
         table.rows.push(excess.into());
         table.rows.extend_from_slice(&logs[..rank]);
+        if pivots.has_corrections() {
+            table.rows.extend_from_slice(&phis);
+        }
         errors.push(pivots.squared_error(simd, &logs, excess * -photons).into());
     }
     (table, errors)
 }
 
+/// Turns counts under one efficiency into as many under another.
+fn pile_up(counts: &mut [f32], before: &[f32], after: &[f32]) {
+    let photons = total(counts);
+    for ((count, before), after) in counts.iter_mut().zip(before).zip(after) {
+        *count *= after / before.max(1e-30);
+    }
+    let scale = photons / total(counts);
+    counts.iter_mut().for_each(|count| *count *= scale);
+}
+
 #[simd]
-fn shared<S: Simd>(simd: S, groups: &Groups, centre: &[f32], how: Placement<'_>) -> Option<Cell> {
+fn shared<S: Simd>(
+    simd: S,
+    groups: &Groups,
+    bins: &Templates,
+    centre: &[f32],
+    how: Placement<'_>,
+) -> Option<Cell> {
     let tempered = Vec::from_iter(centre.iter().map(|count| POWER * count));
     let (points, photons) = (points::place(simd, &groups.templates, &tempered, how), total(centre));
     // A member may well have a photon in a group where the centre has none.
     let room = groups
         .spread(&Vec::from_iter(centre.iter().map(|count| count + 0.5)), &groups.bins.efficiency);
     let mut sample = pivots::first_sample(&points, groups.bins.prior.dimensions());
+    let before_pile_up = groups.pile_up.map(|_| &groups.bins.efficiency[..]);
     for _ in 0..MOST_CHOICES {
-        let pivots = pivots::choose(simd, &groups.bins, &points, &sample, photons, &room)?;
-        let (table, errors) = tabulate(simd, &groups.bins, &points, &pivots, photons);
+        let pivots = pivots::choose(simd, bins, &points, &sample, photons, &room, before_pile_up)?;
+        let (table, errors) = tabulate(simd, bins, &points, &pivots, photons);
         let wrong = pivots::worst_points(&errors);
         if wrong.is_empty() {
             let (mut counts, mut typical) =
                 (groups.spread(&tempered, flat(&pivots.probabilities)), Vec::new());
-            pivots.project(simd, &mut counts, POWER * photons, &mut typical);
-            return Some(finish(simd, &groups.bins, points, Some(pivots), table, &typical));
+            if let Some(before) = before_pile_up {
+                pile_up(flat_mut(&mut counts), before, &bins.efficiency);
+            }
+            pivots.project(simd, &mut counts, POWER * photons, None, &mut typical);
+            return Some(finish(simd, bins, points, Some(pivots), table, &typical));
         }
         sample.extend(wrong);
     }
@@ -251,31 +279,39 @@ fn finish<S: Simd>(
 fn project<S: Simd, T: Copy + Count>(
     simd: S,
     pivots: &Pivots,
-    histograms: &mut dyn Iterator<Item = (&[T], f32)>,
+    histograms: &mut dyn Iterator<Item = Member<'_, T>>,
 ) -> (Vec<f32>, Vec<bool>) {
     let mut served = Vec::new();
     let mut counts = vec![Lanes::default(); pivots.rates.len()];
     let mut coefficients = Vec::with_capacity(histograms.size_hint().0 * pivots.terms());
-    for (histogram, photons) in histograms {
+    for (histogram, photons, mut live) in histograms {
         counts.last_mut().into_iter().for_each(|last| last.fill(0.0));
         flat_mut(&mut counts)
             .iter_mut()
             .zip(histogram)
             .for_each(|(to, count)| *to = count.to_f32());
-        served.push(pivots.project(simd, &mut counts, photons, &mut coefficients));
+        served.push(pivots.project(
+            simd,
+            &mut counts,
+            photons,
+            live.as_deref_mut(),
+            &mut coefficients,
+        ));
     }
     (coefficients, served)
 }
 
 impl Cell {
-    /// For the histograms near `centre`, which has a count for each group.  `None` if no few pivots serve.
+    /// For the histograms near `centre`, which has a count for each group and [sees](Groups::seen_by_cell) these `bins`.
+    /// `None` if no few pivots serve.
     pub(crate) fn shared(
         level: Level,
         groups: &Groups,
+        bins: &Templates,
         centre: &[f32],
         how: Placement<'_>,
     ) -> Option<Self> {
-        dispatch!(level, simd => shared(simd, groups, centre, how))
+        dispatch!(level, simd => shared(simd, groups, bins, centre, how))
     }
 
     /// For one histogram, with a count for each of `bins`.
@@ -284,12 +320,12 @@ impl Cell {
         dispatch!(level, simd => own(simd, bins, counts, points::place(simd, bins, &tempered, how)))
     }
 
-    /// The coefficients of members, one after another, from their counts on the bins and their photons;
+    /// The coefficients of members, one after another;
     /// and for each, whether the model describes it well enough for the table to hold.
     pub(crate) fn coefficients<'a, T: Count + 'a>(
         &self,
         level: Level,
-        mut histograms: impl Iterator<Item = (&'a [T], f32)>,
+        mut histograms: impl Iterator<Item = Member<'a, T>>,
     ) -> (Vec<f32>, Vec<bool>) {
         match &self.pivots {
             Some(pivots) => dispatch!(level, simd => project(simd, pivots, &mut histograms)),

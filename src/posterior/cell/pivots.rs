@@ -11,6 +11,10 @@
 //! histogram's residuals. Neither is a difference of large numbers, so `f32` serves. Over the cell's points, `log x`
 //! in every bin is nearly a fixed combination of its values in a few **pivot** bins, and so is `φ(x)`. This
 //! interpolative decomposition turns each sum into one over its pivots.
+//!
+//! Under pile-up a member has an efficiency of its own, and expects the shares `q` at the reference where the cell
+//! expects `e·c`. With `δ = Σ q·(x − 1)`, its `log L` is `Σ h·log x − N·log(1 + δ)`, and to first order in `δ` that is
+//! the sum above with `q` for `e·c`. The pivots of `φ` then become terms of the table too, for `N·Σ (q − e·c)·φ(x)`.
 
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
@@ -48,6 +52,18 @@ const MISFIT: f32 = 0.03;
 /// A member that strays by more than so many times that is not served by the pivots.
 const MOST_MISFIT: f32 = 5.0;
 
+/// Nor is one whose `q` differs from the cell's shares by more than this in relative variance. What the first order
+/// leaves out is at most that share of the curvature of `log L`. Only a histogram of a few photons comes near it.
+const MOST_UNLIKE: f32 = 0.02;
+
+/// What a member needs whose efficiency is its own.
+struct Corrections {
+    /// `e·c` before pile-up, on any scale.
+    light: Vec<Lanes>,
+    /// For each pivot of `φ(x)`: its share in every column.
+    shares: Vec<Lanes>,
+}
+
 pub(super) struct Pivots {
     /// Those of `log x`, and then those of `φ(x)`.
     pub columns: Vec<usize>,
@@ -65,6 +81,8 @@ pub(super) struct Pivots {
     per_scale: Vec<Lanes>,
     /// The most that the squares of a member's residuals may sum to, in those units.
     most_squares: f32,
+    /// Only under pile-up.
+    corrections: Option<Corrections>,
 }
 
 /// Column-pivoted Gram–Schmidt on a matrix that is stored in strips of sixteen columns, each with all its `rows`.
@@ -175,7 +193,7 @@ fn relevance<S: Simd>(drop: V<S>) -> V<S> {
 }
 
 /// Chooses the pivots on a sample of the points, for members of about `photons` whose counts may reach `room`
-/// in each column. `None` if too many are needed.
+/// in each column. Under pile-up, `before_pile_up` is the efficiency without it. `None` if too many are needed.
 #[simd]
 pub(super) fn choose<S: Simd>(
     simd: S,
@@ -184,6 +202,7 @@ pub(super) fn choose<S: Simd>(
     chosen: &[usize],
     photons: f32,
     room: &[Lanes],
+    before_pile_up: Option<&[f32]>,
 ) -> Option<Pivots> {
     let (width, efficiency) =
         (templates.width(), Lanes::pack(templates.efficiency.iter().copied()));
@@ -263,7 +282,15 @@ pub(super) fn choose<S: Simd>(
     let most_squares = (2.0 * templates.columns() as f32 + 100.0)
         / (1.0 + MISFIT * MISFIT * photons)
         + MOST_MISFIT.powi(2);
+    let corrections = before_pile_up.map(|efficiency| Corrections {
+        light: Lanes::pack(efficiency.iter().zip(flat(&rates)).map(|(e, rate)| e * rate)),
+        shares,
+    });
+    if corrections.is_some() && columns.len() > MAX_RANK {
+        return None;
+    }
     Some(Pivots {
+        corrections,
         columns,
         rates,
         probabilities,
@@ -281,8 +308,8 @@ impl Pivots {
     /// the error in `log L` if all bins were as far off. `logs` has both, and `drop` is as in [`relevance`].
     #[inline(always)]
     pub(super) fn squared_error<S: Simd>(&self, simd: S, logs: &[Lanes], drop: V<S>) -> V<S> {
-        let ((known, probes), mut sum) = (logs.split_at(self.terms() - 1), splat(simd, 0.0));
-        for (log, check) in probes.iter().zip(self.checks.chunks_exact(self.terms())) {
+        let ((known, probes), mut sum) = (logs.split_at(self.rank()), splat(simd, 0.0));
+        for (log, check) in probes.iter().zip(self.checks.chunks_exact(1 + self.rank())) {
             let mut miss = log.load(simd) * check[0];
             for (known, &share) in known.iter().zip(&check[1..]) {
                 miss = known.load(simd).mul_add(share, miss);
@@ -292,22 +319,51 @@ impl Pivots {
         sum * relevance(drop) * relevance(drop)
     }
 
-    /// The coefficients of a member: one for the divergence, and one for each pivot of `log x`.
+    /// The number of pivots of `log x`.
+    pub(super) fn rank(&self) -> usize {
+        self.columns.len() - self.quadrature.len()
+    }
+
+    pub(super) fn has_corrections(&self) -> bool {
+        self.corrections.is_some()
+    }
+
+    /// The coefficients of a member: one for the divergence, one for each pivot of `log x`, and under pile-up one for
+    /// each pivot of `φ(x)`.
     pub(super) fn terms(&self) -> usize {
-        1 + self.columns.len() - self.quadrature.len()
+        1 + if self.has_corrections() { self.columns.len() } else { self.rank() }
     }
 
     /// Appends a histogram's coefficients: `N`, and its residuals as the pivots share them. `counts` becomes the
-    /// residuals. It says whether those are small enough for the pivots to serve.
+    /// residuals. It says whether those are small enough for the pivots to serve. Under pile-up, a member without
+    /// `live` shares has the cell's.
     #[inline(always)]
     pub(super) fn project<S: Simd>(
         &self,
         simd: S,
         counts: &mut [Lanes],
         photons: f32,
+        mut live: Option<&mut [Lanes]>,
         out: &mut Vec<f32>,
     ) -> bool {
-        let mut squares = splat(simd, 0.0);
+        let (mut squares, mut unlike) = (splat(simd, 0.0), splat(simd, 0.0));
+        if let Some((live, corrections)) = live.as_deref_mut().zip(self.corrections.as_ref()) {
+            // `live` becomes N·(q − e·c), which the member expects beyond what the cell does.
+            let mut total = splat(simd, 0.0);
+            for (live, light) in live.iter_mut().zip(&corrections.light) {
+                *live = (live.load(simd) * light.load(simd)).into();
+                total += live.load(simd);
+            }
+            let scale = total.reduce_sum().recip();
+            for ((live, count), probability) in
+                live.iter_mut().zip(counts.iter_mut()).zip(&self.probabilities)
+            {
+                let excess = live.load(simd).mul_sub(scale, probability.load(simd));
+                unlike = (excess / probability.load(simd).max(1e-30)).mul_add(excess, unlike);
+                *live = (excess * photons).into();
+                *count = (count.load(simd) - live.load(simd)).into();
+            }
+        }
         for ((count, probability), per_scale) in
             counts.iter_mut().zip(&self.probabilities).zip(&self.per_scale)
         {
@@ -316,19 +372,32 @@ impl Pivots {
             (*count, squares) = (residual.into(), scaled.mul_add(scaled, squares));
         }
         out.push(photons);
-        for rows in self.weights.chunks(LANES * counts.len()) {
-            let mut totals = [S::f32s::splat(simd, 0.0); LANES];
-            for (total, row) in totals.iter_mut().zip(rows.chunks_exact(counts.len())) {
-                let mut sum = splat(simd, 0.0);
-                for (weight, residual) in row.iter().zip(counts.iter()) {
-                    sum = weight.load(simd).mul_add(residual.load(simd), sum);
-                }
-                for index in 0..parts::<S>() {
-                    *total += part(&sum, index);
-                }
+        push_products(simd, &self.weights, counts, out);
+        match (&self.corrections, live) {
+            (Some(corrections), Some(excess)) => {
+                push_products(simd, &corrections.shares, excess, out)
             }
-            out.extend_from_slice(&sums(simd, &totals).as_slice()[..rows.len() / counts.len()]);
+            (Some(_), None) => out.resize(out.len() + self.quadrature.len(), 0.0),
+            (None, _) => {}
         }
-        squares.reduce_sum() <= self.most_squares
+        squares.reduce_sum() <= self.most_squares && unlike.reduce_sum() <= MOST_UNLIKE
+    }
+}
+
+/// Appends the dot product of each row of `matrix` with `vector`.
+#[inline(always)]
+fn push_products<S: Simd>(simd: S, matrix: &[Lanes], vector: &[Lanes], out: &mut Vec<f32>) {
+    for rows in matrix.chunks(LANES * vector.len()) {
+        let mut totals = [S::f32s::splat(simd, 0.0); LANES];
+        for (total, row) in totals.iter_mut().zip(rows.chunks_exact(vector.len())) {
+            let mut sum = splat(simd, 0.0);
+            for (weight, value) in row.iter().zip(vector) {
+                sum = weight.load(simd).mul_add(value.load(simd), sum);
+            }
+            for index in 0..parts::<S>() {
+                *total += part(&sum, index);
+            }
+        }
+        out.extend_from_slice(&sums(simd, &totals).as_slice()[..rows.len() / vector.len()]);
     }
 }

@@ -40,6 +40,19 @@ impl<'a> Light<'a> {
         pick(shares[..self.simulation.prior.components().len()].iter().copied(), rng.random())
     }
 
+    /// The components' shares of a whole period's photons, where the truth has those of the record's.
+    pub(super) fn in_whole_period(&self, truth: &Parameters) -> Vec<f64> {
+        let Simulation { instrument, prior, .. } = self.simulation;
+        let seen = |k: usize| match prior.components()[k] {
+            Component::Flat => (instrument.time.bins as f64 / self.period).min(1.0),
+            Component::BackgroundDecay => 1.0,
+            other => instrument.template(other, truth.tau_ns.get(k).copied().unwrap_or(0.0)).seen,
+        };
+        let photons =
+            Vec::from_iter((0..=prior.background()).map(|k| truth.fractions[k] / seen(k)));
+        photons.iter().map(|own| own / photons.iter().sum::<f64>()).collect()
+    }
+
     fn measured(&self) -> &WeightedAliasIndex<f64> {
         self.simulation.background_decay.as_ref().expect("the component comes with its curve")
     }
