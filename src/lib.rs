@@ -84,6 +84,25 @@ pub fn fit(
     job.run(&fit::engine::Engine::new(flags)?, output, || Ok(Vec::new()), progress)
 }
 
+/// Estimates one set of lifetimes from all of `inputs`, each with its own shift and fractions, as
+/// `flimgrid fit --share-lifetimes` does. It gives `settings` with those lifetimes and their covariance, to fit
+/// each input with.
+///
+/// # Errors
+/// If an input cannot be read, the settings do not suit it, or they fix every lifetime.
+pub fn share_lifetimes(
+    inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+    settings: &Settings,
+) -> Result<Settings> {
+    use calibration::input::{Arrays, Input};
+
+    let opened = inputs.into_iter().map(|input| {
+        let flags = settings.0.for_input(input.as_ref())?;
+        Ok((Input::open(input.as_ref(), &flags, Arrays::default())?, flags))
+    });
+    fit::batch::shared::of_inputs(opened, &|_, _| Ok(()))?.laid_over(&settings.0).map(Settings)
+}
+
 /// Runs the command line with these arguments, the program's name first, and returns its exit status.
 /// It installs a logger and a handler for Ctrl-C unless the process has them.
 pub fn run(args: impl IntoIterator<Item = impl Into<std::ffi::OsString>>) -> u8 {

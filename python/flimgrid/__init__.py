@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 from ._core import __version__
 
-__all__ = ["FitWarning", "__version__", "fit", "open_result", "read", "simulate"]
+__all__ = ["FitWarning", "__version__", "fit", "open_result", "read", "share_lifetimes", "simulate"]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
@@ -30,7 +30,7 @@ class FitWarning(UserWarning):
 
 
 if TYPE_CHECKING:
-    from ._api import fit, open_result, read, simulate
+    from ._api import fit, open_result, read, share_lifetimes, simulate
 else:
     # Importing xarray takes longer than most runs of the command, which has no use for it.
     def __getattr__(name):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -41,6 +42,7 @@ def fit(
     irf_channel: int | None = None,
     dnl: Path | ArrayLike | None = None,
     irf_shift: Value | None = None,
+    irf_shifts: Value | Sequence[float] | None = None,
     irf_background: Value | None = None,
     irf_interpolation: Literal["smooth", "steps"] | None = None,
     irf_fwhm: Value | None = None,
@@ -51,6 +53,7 @@ def fit(
     tau_short: Value | Range | None = None,
     tau_long: Value | Range | None = None,
     tau: Value | Range | None = None,
+    tau_covariance: Value | Sequence[float] | None = None,
     f_background: Value | Range | None = None,
     tau_middle: Value | Range | None = None,
     scatter: bool | None = None,
@@ -102,7 +105,11 @@ def fit(
     bin_width, period
         The time base, where `counts` does not state it or states it wrongly.
     irf, irf_channel, irf_shift, irf_background, irf_interpolation, irf_lifetime
-        The measured instrument response, or ``irf="estimate"``.
+        The measured instrument response, or ``irf="estimate"``. `irf_shift` is a time,
+        ``"auto"``, or ``"frames"`` or ``"field"`` for an IRF that moves.
+    irf_shifts, tau_covariance
+        What an earlier fit found: the shifts of a moving IRF, and the covariance of lifetimes
+        that are given as values, for the regions' total intervals.
     irf_fwhm, irf_center
         A Gaussian response instead.
     dnl, window, exclude
@@ -177,6 +184,50 @@ def fit(
     return result
 
 
+def share_lifetimes(
+    inputs: Iterable[Path | ArrayLike | xr.DataArray | xr.Dataset],
+    *,
+    config: Path | None = None,
+    quiet: bool = False,
+    **keywords: Any,
+) -> dict[str, Any]:
+    """Estimate one set of lifetimes from several inputs, as ``--share-lifetimes`` does.
+
+    Each input has its own shift and fractions. The keywords are those of `fit`. Every lifetime
+    that they do not fix is shared, and a range limits its search.
+
+    Returns
+    -------
+    dict
+        `keywords` with the lifetimes and their ``tau_covariance``, to fit each input with.
+
+    Examples
+    --------
+    >>> shared = share_lifetimes(files, irf="irf.sdt")  # doctest: +SKIP
+    >>> results = [fit(file, labels="{stem}.png", **shared) for file in files]  # doctest: +SKIP
+    """
+    if isinstance(inputs, (*_arguments.PATHS, np.ndarray, xr.DataArray, xr.Dataset)):
+        raise TypeError("`inputs` takes a list of files or arrays, not one of them")
+    names = _core.flag_names("fit")
+    for name in keywords.keys() - names:
+        raise TypeError(f"share_lifetimes() got an unexpected keyword argument {name!r}")
+    opened: list[tuple[str | _arguments.Signal, _arguments.Request]] = []
+    for counts in inputs:
+        flags = {name: keywords.get(name) for name in names}
+        array: Any = counts
+        if isinstance(counts, xr.Dataset):
+            array = _arguments.counts_of(counts, flags.pop("dataset"))
+        request = _arguments.request(flags, counts, _path(config))
+        if isinstance(array, _arguments.PATHS):
+            opened.append((os.fsdecode(array), request))
+        else:
+            opened.append((_arguments.signal("counts", array), request))
+    lifetimes, doubts = _core.share_lifetimes(opened)
+    for warning in [] if quiet else doubts:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    return {**keywords, **({} if config is None else {"config": config}), **json.loads(lifetimes)}
+
+
 def read(
     path: Path,
     *,
@@ -239,6 +290,9 @@ def simulate(
     irf_fwhm: Value | None = None,
     irf_center: Value | None = None,
     irf_shift: Value | None = None,
+    irf_drift: Value | None = None,
+    irf_tilt: Value | None = None,
+    irf_bowl: Value | None = None,
     irf_tail: Value | None = None,
     irf_afterpulse: float | None = None,
     irf_photons: float | None = None,

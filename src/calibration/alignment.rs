@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::response::Shape;
 use super::simplex::maximise;
 use super::{amplitudes, measurable};
-use crate::model::{Component, Controls, Prior, Span, TimeBase, irf};
+use crate::model::{Component, Controls, Prior, Response, Span, TimeBase, irf};
 
 /// A shift must raise the log-likelihood by this much, two standard deviations, to be taken.
 const SIGNIFICANT: f64 = 2.0;
@@ -16,6 +16,8 @@ pub(super) struct Task<'a> {
     pub time: TimeBase,
     pub pooled: &'a [f64],
     pub efficiency: &'a [f64],
+    /// The shifts of the pooled photons about their mean.
+    pub spread: &'a irf::Spread,
     pub window: Range<usize>,
     pub prior: Prior,
     pub controls: &'a Controls,
@@ -65,6 +67,11 @@ impl Task<'_> {
         Self { prior: self.prior.with_one_lifetime(measurable(&self.time)), ..self.clone() }
     }
 
+    /// The IRF of the pooled decay.
+    pub(super) fn response(&self, shape: &Shape, shift_ns: f64) -> Response {
+        self.spread.apply(shape.response(&self.time, shift_ns), self.time.bin_width_ns)
+    }
+
     /// Whether `fit` beats `other` by `margin`, and by half of what `other` misfits beyond its noise.
     /// With many photons no model fits, and a margin alone would be met by trifles.
     pub(super) fn is_far_better(&self, fit: &Alignment, other: &Alignment, margin: f64) -> bool {
@@ -79,7 +86,7 @@ impl Task<'_> {
 
     /// One for each of [`Alignment::amplitudes`].
     fn shapes(&self, shape: &Shape, shift_ns: f64, tau_ns: [f64; 3]) -> Vec<Vec<f64>> {
-        let (prior, response) = (&self.prior, shape.response(&self.time, shift_ns));
+        let (prior, response) = (&self.prior, self.response(shape, shift_ns));
         let curve =
             |component, tau_ns| self.controls.curve(&self.time, &response, component, tau_ns);
         let decay = |tau_ns| curve(Component::Decay(Span::fixed(tau_ns)), tau_ns);
@@ -215,6 +222,10 @@ impl Task<'_> {
     /// The same fit with its shift taken to the nearest period, or to zero if the data hardly ask for one.
     pub(super) fn settle(&self, mut fit: Alignment) -> Alignment {
         fit.shift_ns -= (fit.shift_ns / self.time.period_ns).round() * self.time.period_ns;
+        if self.spread.moves() {
+            // Zero is no likelier than another value for the mean of shifts that differ.
+            return fit;
+        }
         let unmoved = self.refine(&Alignment { shift_ns: 0.0, ..fit.clone() }, false);
         if fit.log_likelihood - unmoved.log_likelihood < SIGNIFICANT { unmoved } else { fit }
     }

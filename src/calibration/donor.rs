@@ -2,8 +2,10 @@
 
 use super::alignment::{Alignment, Task};
 use super::controls::Control;
+use super::placement::Placement;
 use super::{Setup, diagnosis, measurable};
 use crate::error::{Error, Result};
+use crate::model::irf::Spread;
 use crate::model::{Component, Controls, Donor, Prior, Span, State, TimeBase};
 use crate::notes::{Notes, rounded};
 use crate::settings::Flags;
@@ -53,7 +55,9 @@ impl Setup {
         let prior =
             one.with_shape(Component::Scatter).filter(|_| flags.components.scatter).unwrap_or(one);
         let setup = Self { prior, controls: Controls::default(), ..self.clone() };
-        let (placed, shape, _) = setup.place(time, flags, &counts, &mut Notes::muted());
+        let still = Spread::default();
+        let Placement { task: placed, shape, .. } =
+            setup.place(time, flags, &counts, &still, &mut Notes::muted());
 
         let mut task = placed.with_one_lifetime();
         let mut fit = task.align(&shape);

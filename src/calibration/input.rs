@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use super::controls::Control;
+use super::parts::Division;
 use super::pile_up::Timing;
 use crate::error::{Error, Result};
 use crate::io::census::Census;
@@ -235,6 +236,7 @@ pub(crate) struct Input {
     pub labels: Option<PixelMap>,
     pub background_decay: Option<Control>,
     pub donor: Option<Control>,
+    pub division: Division,
     pub notes: Notes,
 }
 
@@ -283,6 +285,7 @@ impl Input {
             donor: control(CurveRole::Donor, &own.donor, arrays.donor)?,
             mask: map(&flags.mask, arrays.mask, "--mask")?,
             labels: map(&flags.labels, arrays.labels, "--labels")?,
+            division: Division::new(recording.layout(), flags.irf_moves_along()),
             recording,
             time,
             notes,

@@ -3,15 +3,20 @@
 mod alignment;
 mod amplitudes;
 pub(crate) mod controls;
+mod decay;
 mod diagnosis;
 mod donor;
 mod dye;
+pub(crate) mod estimates;
 pub(crate) mod input;
 mod lifetimes;
+pub(crate) mod movement;
+pub(crate) mod parts;
 pub(crate) mod pile_up;
 mod placement;
 mod pulses;
 mod response;
+pub(crate) mod sharing;
 mod simplex;
 pub(crate) mod survey;
 mod window;
@@ -21,13 +26,18 @@ use std::path::Path;
 
 use self::alignment::Task;
 use self::dye::Suspect;
+use self::estimates::Estimates;
+use self::movement::Movement;
 use self::response::Shape;
 use crate::error::{Error, Result};
-use crate::model::{Component, Controls, Instrument, Model, Prior, Quantity, Span, TimeBase};
+use crate::model::{
+    Component, Controls, Instrument, MAX_DECAYS, Model, Prior, Quantity, Response, Span, TimeBase,
+};
 use crate::notes::{Notes, rounded};
 use crate::posterior::PixelFit;
 use crate::settings::Flags;
 use crate::settings::components::UNORDERED;
+use crate::settings::shift::{Numbers, Shift};
 use crate::settings::values::{Auto, Extent, Number, Period, Time};
 use input::Input;
 use survey::Survey;
@@ -37,7 +47,13 @@ const LEAST_BINS: usize = 3;
 
 #[derive(Clone)]
 pub(crate) struct Calibration {
+    /// If the IRF moves, the model has that of the pooled decay, which is a mixture.
     pub model: Model,
+    pub movement: Option<Movement>,
+    /// The IRF with no shift.
+    pub irf: Response,
+    /// `None` if the pooled decay has no photons.
+    pub estimates: Option<Estimates>,
     /// The flags with every automatic choice filled in: they repeat the run.
     pub resolved: Flags,
     /// Counts per bin taken off the measured IRF.
@@ -64,6 +80,7 @@ pub(crate) struct Setup {
     prior: Prior,
     /// Whether the short and the long lifetime are left to the data.
     unknown: [bool; 2],
+    given_errors: Vec<[f64; MAX_DECAYS]>,
 }
 
 /// The lifetimes that a record can measure.
@@ -222,6 +239,7 @@ impl Setup {
                 )
             }
         };
+        movement::check(&input.division, &time, flags)?;
         let dnl = input.recording.dnl.as_ref();
         let controls = Controls {
             background_decay: input.background_decay.as_ref().map(|control| control.shape(dnl)),
@@ -244,6 +262,7 @@ impl Setup {
             unknown: [flags.tau_short.is_none(), flags.tau_long.is_none() && !has_donor]
                 .map(|is_open| is_open && flags.tau.is_none()),
             controls,
+            given_errors: Vec::new(),
             stored_width_ns,
             window,
             efficiency,
@@ -257,6 +276,7 @@ impl Setup {
             setup.controls.donor = Some(own.fit_donor(control, time, flags, notes)?);
             setup.prior = prior(flags, &setup.controls, &time, stored_width_ns)?;
         }
+        setup.given_errors = estimates::given_errors(flags, &setup.prior)?;
         Ok(setup)
     }
 
@@ -284,11 +304,18 @@ impl Setup {
         let (time, pooled, layout) = (input.time, &survey.pooled, input.recording.layout());
         let mut resolved = flags.clone();
         diagnosis::warn_of_counts(&survey.census, notes);
-        let (task, mut shape, mut shift_ns) = self.place(time, flags, pooled, notes);
-        self.diagnose(&task, flags, notes);
-        if let Shape::Gaussian { fwhm_ns, centre_ns } = &mut shape {
+        let mut movement = self.follow(input, flags, survey)?;
+        let spread = movement.as_ref().map(Movement::spread).unwrap_or_default();
+        let mut placing = flags.clone();
+        if let (Some(movement), Some(_)) = (&movement, &flags.irf_shifts) {
+            placing.irf_shift = Some(Shift::Given(Time::Ns(movement.common_ns())));
+        }
+        let mut placement = self.place(time, &placing, pooled, &spread, notes);
+        self.diagnose(&placement.task, flags, notes);
+        if let Shape::Gaussian { fwhm_ns, centre_ns } = &mut placement.shape {
             if flags.data.estimates_irf() {
-                (*centre_ns, shift_ns) = (shift_ns.rem_euclid(time.period_ns), 0.0);
+                (*centre_ns, placement.shift_ns) =
+                    (placement.shift_ns.rem_euclid(time.period_ns), 0.0);
                 notes.warn(format!(
                     "The IRF is estimated from the pooled decay, as a Gaussian of {} ns FWHM at {} ns. \
                      Short lifetimes depend on it; measure the IRF if you can.",
@@ -302,13 +329,17 @@ impl Setup {
             resolved.irf_background.get_or_insert(Auto::Auto);
             resolved.irf_interpolation = Some(flags.interpolation());
         }
-        let mut instrument = Instrument::new(
-            time,
-            shape.response(&time, shift_ns),
-            task.window.clone(),
-            &self.efficiency,
-        );
-        instrument.controls = self.controls.clone();
+        let (task, shift_ns) = (&placement.task, placement.shift_ns);
+        let instrument = self.instrument(&placement, task.window.clone());
+        resolved.irf_shift = Some(Shift::Given(Time::Ns(shift_ns)));
+        if let Some(movement) = &mut movement {
+            let side = flags.bin.unwrap_or(0) as f64 * 2.0 + 1.0;
+            let photons = side * side * instrument.photons(pooled) / survey.pixels as f64;
+            movement.place(shift_ns, photons, placement.shape.scale_ns(&time));
+            notes.choose(movement.describe());
+            (resolved.irf_shift, resolved.irf_shifts) =
+                (flags.irf_shift, Some(Numbers(movement.map.values_ns.clone())));
+        }
         let channels = layout.axes.find('C').map_or(1, |axis| layout.shape[axis]);
         if channels > 1 && (task.shift_ns.is_none() || self.unknown.contains(&true)) {
             notes.warn(format!("All {channels} channels share one IRF and one pooled calibration; fit each with --channel if they differ."));
@@ -363,6 +394,16 @@ impl Setup {
             }
         }
 
+        let estimates = fit.as_ref().map(|fit| self.estimates(&placement, &fit.centre));
+        if let Some(estimates) = &estimates {
+            let (parts, threads) =
+                ((&input.division, &survey.parts), flags.hardware.thread_count());
+            for finding in movement::warning::findings(estimates, &prior, parts, threads) {
+                log::debug!("{finding:?}");
+                finding.warn(notes);
+            }
+        }
+
         if let Some(fit) = &fit {
             let photons = |quantity| f64::from(fit.of(quantity).mean) * instrument.photons(pooled);
             for (control, quantity) in [
@@ -378,7 +419,6 @@ impl Setup {
         let stored_bin = |bin: usize| Time::Bins((bin * input.recording.rebin) as f64);
         resolved.window =
             Some(Extent(stored_bin(instrument.window.start), stored_bin(instrument.window.end)));
-        resolved.irf_shift = Some(Auto::Given(Time::Ns(shift_ns)));
         resolved.data.bin_width = input.recording.stored_bin_width_ns.map(Time::Ns);
         resolved.data.period = Some(Period(Time::Ns(time.period_ns)));
         resolved.data.dataset = layout.dataset.clone();
@@ -396,6 +436,9 @@ impl Setup {
         Ok(Calibration {
             pooled_instrument: instrument.clone(),
             model: Model { instrument, prior },
+            movement,
+            irf: placement.shape.response(&time, 0.0),
+            estimates,
             resolved,
             irf_floor: self.irf_floor,
             chi_squared_per_bin,

@@ -5,14 +5,23 @@ use std::ops::Range;
 use super::alignment::{Alignment, Task};
 use super::response::Shape;
 use super::{LEAST_BINS, Setup, pulses, window};
-use crate::model::{TimeBase, irf};
+use crate::model::{Instrument, TimeBase, irf};
 use crate::notes::{Notes, rounded};
 use crate::settings::Flags;
-use crate::settings::values::Auto;
+use crate::settings::shift::Shift;
 
 /// The log-likelihood by which another model of the pooled decay must fit better to be taken: four
 /// standard deviations.
 const CLEARLY: f64 = 8.0;
+
+pub(super) struct Placement<'a> {
+    /// With its final window.
+    pub task: Task<'a>,
+    pub shape: Shape,
+    pub shift_ns: f64,
+    /// The bins that placed the IRF. They are more than a window that misses the rise.
+    pub aligned: Range<usize>,
+}
 
 /// The best fit, and the task that gave it.
 fn align<'a>(task: Task<'a>, shape: &Shape) -> (Task<'a>, Alignment) {
@@ -63,17 +72,26 @@ impl Setup {
         Some(irf::occupied(&pooled[..end])).filter(|bins| self.used(bins) >= LEAST_BINS)
     }
 
-    /// The task with its final window, the IRF, and its shift.
+    pub(super) fn instrument(&self, placement: &Placement<'_>, window: Range<usize>) -> Instrument {
+        let Placement { task, shape, shift_ns, .. } = placement;
+        let irf = task.response(shape, *shift_ns);
+        Instrument {
+            controls: self.controls.clone(),
+            ..Instrument::new(task.time, irf, window, &self.efficiency)
+        }
+    }
+
     pub(super) fn place<'a>(
         &'a self,
         time: TimeBase,
         flags: &Flags,
         pooled: &'a [f64],
+        spread: &'a irf::Spread,
         notes: &mut Notes,
-    ) -> (Task<'a>, Shape, f64) {
+    ) -> Placement<'a> {
         let estimate = flags.data.estimates_irf();
         let shift_ns = match flags.irf_shift {
-            Some(Auto::Given(shift)) if !estimate => Some(shift.ns(self.stored_width_ns)),
+            Some(Shift::Given(shift)) if !estimate => Some(shift.ns(self.stored_width_ns)),
             _ => None,
         };
         let occupied = self.occupied(&time, pooled);
@@ -82,6 +100,7 @@ impl Setup {
             time,
             pooled,
             efficiency: &self.efficiency,
+            spread,
             window: window.clone(),
             prior: self.prior,
             controls: &self.controls,
@@ -90,7 +109,8 @@ impl Setup {
         };
         let Some(occupied) = occupied.filter(|_| shift_ns.is_none() || self.window.is_none())
         else {
-            return (task, self.shape.clone(), shift_ns.unwrap_or(0.0));
+            let (shape, shift_ns) = (self.shape.clone(), shift_ns.unwrap_or(0.0));
+            return Placement { task, shape, shift_ns, aligned: window };
         };
         let rises = pulses::rises(pooled);
         let rise = pulses::of_window(&rises, pooled, &window)
@@ -142,7 +162,11 @@ impl Setup {
                 rounded((rise.end + 1) as f64 * time.bin_width_ns, 3)
             ));
         }
+        let aligned = match shift_ns {
+            Some(_) if self.window.is_none() => window.clone(),
+            _ => task.window.clone(),
+        };
         task.window = window;
-        (task, fit.shape, fit.shift_ns)
+        Placement { task, shape: fit.shape, shift_ns: fit.shift_ns, aligned }
     }
 }

@@ -52,6 +52,11 @@ impl Shape {
         }
     }
 
+    /// The scale on which a shift matters: the FWHM, or for a gate a time in which its edges may rise.
+    pub(super) fn scale_ns(&self, time: &TimeBase) -> f64 {
+        self.pulse(time).1.min(time.period_ns / 25.0).max(time.bin_width_ns)
+    }
+
     /// The time of its peak, and its full width at half maximum.
     pub(super) fn pulse(&self, time: &TimeBase) -> (f64, f64) {
         let response = self.response(time, 0.0);

@@ -1,23 +1,26 @@
 //! The first pass over an input: it checks every count, and pools the unbinned photons.
 
-use std::ops::AddAssign;
+use std::collections::BTreeMap;
+use std::ops::{AddAssign, Range};
 use std::sync::Mutex;
 
 use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
 
 use super::input::Input;
+use super::parts::{Moments, Parts};
 use super::pile_up::Light;
 use crate::Progress;
-use crate::counts::Counts;
+use crate::counts::{Counts, with_counts};
 use crate::error::{Error, Result};
 use crate::io::census::Census;
 use crate::io::digest::Digest;
 use crate::io::selection::is_inside;
 use crate::io::tiles::for_each_tile;
+use crate::io::values::total;
 use crate::parallel::lock;
 
-/// Regions times bins.
+/// Regions, or frames, times bins.
 const MAX_REGION_VALUES: usize = 1 << 27;
 
 #[derive(Clone, Debug, Default)]
@@ -35,29 +38,44 @@ pub(crate) struct Survey {
     /// Of the pooled decay, and of each label.
     pub light: Light,
     pub region_light: Vec<Light>,
+    pub parts: Parts,
     /// Of the counts as the file stores them.
     pub census: Census,
 }
 
-/// Consecutive pixels that have one label: the label, their number, their sum and its light.
-type Run = (i64, usize, Vec<f64>, Light);
-
-/// Adds up consecutive histograms, in a type `S` that holds the sum of 65536 of them.
+/// Adds up runs of consecutive histograms, in a type `S` that holds the sum of 65536 of them.
 #[simd]
 fn pool<L: Simd, T: Copy, S: Copy + Default + AddAssign + From<T> + Into<f64>>(
     _: L,
     histograms: &[T],
+    runs: &[Range<usize>],
     bins: usize,
 ) -> Vec<f64> {
-    let mut total = vec![0.0; bins];
-    for histograms in histograms.chunks(bins << 16) {
-        let mut sums = vec![S::default(); bins];
-        for histogram in histograms.chunks_exact(bins) {
+    let (mut total, mut sums, mut held) = (vec![0.0; bins], vec![S::default(); bins], 0);
+    let mut carry = |sums: &mut [S]| {
+        total.iter_mut().zip(sums).for_each(|(total, sum)| *total += std::mem::take(sum).into())
+    };
+    for run in runs {
+        for histogram in histograms[run.start * bins..run.end * bins].chunks_exact(bins) {
             sums.iter_mut().zip(histogram).for_each(|(sum, &count)| *sum += count.into());
+            held += 1;
+            if held % (1 << 16) == 0 {
+                carry(&mut sums);
+            }
         }
-        total.iter_mut().zip(sums).for_each(|(total, sum)| *total += sum.into());
     }
+    carry(&mut sums);
     total
+}
+
+/// The pixels of a tile that have one label, and lie in one stretch of frames and one block.
+#[derive(Default)]
+struct Group {
+    runs: Vec<Range<usize>>,
+    decay: Vec<f64>,
+    light: Light,
+    /// Only if the IRF is followed.
+    moments: Moments,
 }
 
 impl Survey {
@@ -82,6 +100,14 @@ impl Survey {
             );
             return Err(Error::file(&input.name, message));
         }
+        let division = &input.division;
+        if division.stretches * bins > MAX_REGION_VALUES {
+            let message = format!(
+                "{} frames of {bins} bins are too many for --irf-shift frames; use --rebin-time",
+                division.stretches
+            );
+            return Err(Error::file(&input.name, message));
+        }
         let mut survey = Self {
             pooled: vec![0.0; bins],
             pixels: layout.pixels(),
@@ -91,6 +117,7 @@ impl Survey {
             light: Light::default(),
             region_light: vec![Light::default(); labels.len()],
             labels,
+            parts: Parts::default(),
             census: Census::default(),
         };
         let (plain, go_on) = (input.recording.source.plain(), || progress(0, layout.pixels()));
@@ -104,33 +131,53 @@ impl Survey {
         let label = |pixel| is_inside(mask, pixel).then(|| labels.map_or(0, |map| map.at(pixel)));
         let pool_runs = |counts: &mut Counts, first: usize| {
             let count_bytes = counts.bytes().len() / counts.len();
-            let labels: Vec<_> = (first..first + counts.len() / bins).map(label).collect();
-            let (mut runs, mut end, mut census) = (Vec::new(), 0, Census::default());
-            for run in labels.chunk_by(|a, b| a == b) {
-                let range = end..end + run.len() * bins;
-                end = range.end;
-                let Some(label) = run[0] else { continue };
-                census.add(Census::of(counts, range.clone()));
-                let light =
-                    timing.light(counts, &layout, first, range.start / bins..range.end / bins);
-                let light = light.map_err(|error| error.about(name))?;
-                let sums = dispatch!(Level::new(), simd => match &*counts {
-                    Counts::U8(values) => pool::<_, _, u32>(simd, &values[range], bins),
-                    Counts::U16(values) => pool::<_, _, u32>(simd, &values[range], bins),
-                    Counts::U32(values) => pool::<_, _, f64>(simd, &values[range], bins),
-                    Counts::F64(values) => pool::<_, _, f64>(simd, &values[range], bins),
+            let pixels = first..first + counts.len() / bins;
+            let key = |(pixel, place)| Some((label(pixel)?, division.parts_of(place)));
+            let keys: Vec<_> = pixels.clone().zip(division.places(pixels)).map(key).collect();
+            let (mut groups, mut end) = (BTreeMap::<_, Group>::new(), 0);
+            for run in keys.chunk_by(|a, b| a == b) {
+                end += run.len();
+                run[0].iter().for_each(|&key| {
+                    groups.entry(key).or_default().runs.push(end - run.len()..end)
                 });
-                runs.push((label, run.len(), sums, light));
+            }
+            let (mut census, mut end) = (Census::default(), 0);
+            for run in keys.chunk_by(|a, b| a.is_some() == b.is_some()) {
+                end += run.len();
+                if run[0].is_some() {
+                    census.add(Census::of(counts, (end - run.len()) * bins..end * bins));
+                }
+            }
+            for Group { runs, decay, moments, light } in groups.values_mut() {
+                *decay = dispatch!(Level::new(), simd => match &*counts {
+                    Counts::U8(values) => pool::<_, _, u32>(simd, values, runs, bins),
+                    Counts::U16(values) => pool::<_, _, u32>(simd, values, runs, bins),
+                    Counts::U32(values) => pool::<_, _, f64>(simd, values, runs, bins),
+                    Counts::F64(values) => pool::<_, _, f64>(simd, values, runs, bins),
+                });
+                for run in runs.iter() {
+                    let more = timing.light(counts, &layout, first, run.clone());
+                    light.add(&more.map_err(|error| error.about(name))?);
+                }
+                for run in runs.iter().filter(|_| division.along.is_some()) {
+                    for (pixel, place) in
+                        run.clone().zip(division.places(first + run.start..first + run.end))
+                    {
+                        let photons = with_counts!(&*counts, values => total(&values[pixel * bins..][..bins]));
+                        moments.add(Moments::at(place, photons));
+                    }
+                }
             }
             if let Some((digest, plain)) = &hashing {
                 lock(digest).offer(plain.offset_of(first * bins), counts, &go_on)?;
             }
-            Ok((runs, census, count_bytes))
+            Ok((groups, census, count_bytes))
         };
-        let take = |(runs, census, count_bytes): (Vec<Run>, _, _), _| {
+        let take = |(groups, census, count_bytes): (BTreeMap<_, Group>, _, _), _| {
             survey.census.add(census);
             survey.count_bytes = survey.count_bytes.max(count_bytes);
-            for (label, pixels, sums, light) in runs {
+            for (key @ (label, _), Group { runs, decay: sums, moments, light }) in groups {
+                survey.parts.add(division, key, &sums, moments);
                 let add = |total: &mut [f64]| {
                     total.iter_mut().zip(&sums).for_each(|(total, sum)| *total += sum)
                 };
@@ -138,7 +185,8 @@ impl Survey {
                 survey.light.add(&light);
                 if let Ok(region) = survey.labels.binary_search(&label) {
                     add(&mut survey.regions[region * bins..]);
-                    survey.region_pixels[region] += pixels as i64;
+                    survey.region_pixels[region] +=
+                        runs.iter().map(|run| run.len() as i64).sum::<i64>();
                     survey.region_light[region].add(&light);
                 }
             }

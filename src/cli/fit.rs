@@ -9,11 +9,12 @@ use super::Done;
 use super::gather::Gathering;
 use super::terminal::{Bar, complain, quietly, say, stop_if_interrupted};
 use crate::calibration::input::{Arrays, Input, named_files};
+use crate::calibration::sharing::{self, Shared};
 use crate::calibration::survey::Survey;
 use crate::error::{Error, Result};
 use crate::fit::batch::origin::{Fingerprint, Found, Origin, Taking};
 use crate::fit::batch::plan::Plan;
-use crate::fit::batch::{self, Item, Shard, wildcards};
+use crate::fit::batch::{self, Item, Shard, shared, wildcards};
 use crate::fit::engine::Engine;
 use crate::fit::job::{Job, claim_output};
 use crate::report;
@@ -52,6 +53,9 @@ struct FileFlags {
     /// Skip inputs whose result is complete and was made from the same input and settings
     #[arg(long)]
     resume: bool,
+    /// Estimate one set of lifetimes from all the inputs, each with its own shift and fractions; a range limits the search
+    #[arg(long)]
+    share_lifetimes: bool,
     /// Fit only every Nth input, starting with number I, counted from 0
     #[arg(long, value_name = "I/N")]
     shard: Option<Shard>,
@@ -71,13 +75,15 @@ impl Args {
     pub(super) fn configure(&mut self, quiet: &mut bool, verbose: &mut u8) -> Result<()> {
         let Some(path) = &self.config else { return Ok(()) };
         let mut config = Config::read(path)?;
-        let FileFlags { output, sheet, force, report, resume, shard } = config.take()?;
+        let FileFlags { output, sheet, force, report, resume, share_lifetimes, shard } =
+            config.take()?;
         let files = &mut self.files;
         files.output = files.output.take().or(output);
         files.sheet = files.sheet.take().or(sheet);
         files.force |= force;
         files.report |= report;
         files.resume |= resume;
+        files.share_lifetimes |= share_lifetimes;
         files.shard = files.shard.or(shard);
         let messages: MessageFlags = config.take()?;
         if !*quiet && *verbose == 0 {
@@ -106,6 +112,7 @@ struct Fitter<'a> {
     args: &'a Args,
     /// The files that the run reads, none of which a report may replace.
     read: &'a [PathBuf],
+    shared: Option<Shared>,
     /// Opened for the first input that needs it, and kept with its tables for the others.
     engine: Option<Engine>,
 }
@@ -142,8 +149,12 @@ impl Fitter<'_> {
             }
         };
         let mut taking = known.is_none().then(|| Taking::start(input)).transpose()?;
-        let (input, threads) =
+        let (mut input, threads) =
             (Input::open(input, flags, Arrays::default())?, flags.hardware.thread_count());
+        if let Some(shared) = &self.shared {
+            input.notes.choices.extend_from_slice(&shared.choices);
+            input.notes.warnings.extend_from_slice(&shared.warnings);
+        }
         // A fingerprint that the survey cannot feed is taken beside it, as it leaves a core free then.
         let beside = taking.take_if(|taking| threads > 1 && !Survey::feeds(&input, &taking.digest));
         let over = AtomicBool::new(false);
@@ -237,17 +248,33 @@ fn plan(args: &Args, inputs: &[PathBuf], folder: &Path) -> Result<(Plan, Vec<Pat
     Ok((plan, read.into_iter().collect()))
 }
 
+/// Gives the items their lifetimes under `--share-lifetimes`. A batch's `folder` keeps the record of them.
+fn share(args: &Args, items: &mut [Item], folder: Option<&Path>) -> Result<Option<Shared>> {
+    if !args.files.share_lifetimes {
+        return Ok(None);
+    }
+    let bar = Bar::new();
+    let progress = |done, total| bar.update(done, total);
+    let shared = quietly(|| shared::settle(items, folder, args.files.force, &progress))?;
+    drop(bar);
+    shared.log();
+    Ok(Some(shared))
+}
+
 fn run_one(args: &Args, input: &PathBuf, output: &PathBuf) -> Done {
     batch::protect(args.config.iter(), [output].into_iter())?;
     let (mut plan, read) = plan(args, std::slice::from_ref(input), Path::new(""))?;
     plan.items[0].output.clone_from(output);
-    Fitter { args, read: &read, engine: None }.process(&plan.items[0]).map(|_| true)
+    let shared = share(args, &mut plan.items, None)?;
+    Fitter { args, read: &read, shared, engine: None }.process(&plan.items[0]).map(|_| true)
 }
 
 fn run_batch(args: &Args, inputs: &[PathBuf], folder: &Path) -> Done {
-    let (plan, read) = plan(args, inputs, folder)?;
-    let (items, gathering) = (&plan.items, Gathering::new(&plan, folder, args.files.report));
-    batch::protect(read.iter(), items.iter().map(|item| &item.output).chain(gathering.outputs()))?;
+    let (mut plan, read) = plan(args, inputs, folder)?;
+    let gathering = Gathering::new(&plan, folder, args.files.report);
+    let record = args.files.share_lifetimes.then(|| shared::record_path(folder));
+    let outputs = plan.items.iter().map(|item| &item.output);
+    batch::protect(read.iter(), outputs.chain(gathering.outputs()).chain(&record))?;
     if !args.files.force {
         gathering.spare_other_files()?;
     }
@@ -256,8 +283,9 @@ fn run_batch(args: &Args, inputs: &[PathBuf], folder: &Path) -> Done {
     std::fs::create_dir_all(folder)
         .map_err(|error| Error::file(folder, format!("the folder cannot be created: {error}")))?;
 
-    let mut fitter = Fitter { args, read: &read, engine: None };
-    let own: Vec<&Item> = items.iter().filter(|item| item.is_in(args.files.shard)).collect();
+    let shared = share(args, &mut plan.items, Some(folder))?;
+    let mut fitter = Fitter { args, read: &read, shared, engine: None };
+    let own: Vec<&Item> = plan.items.iter().filter(|item| item.is_in(args.files.shard)).collect();
     let steps = fitter.process_all(&own)?;
     let count = |step| steps.iter().filter(|&&other| other == step).count();
     let [fitted, skipped, failed] = [Step::Fitted, Step::Skipped, Step::Failed].map(count);
@@ -265,12 +293,15 @@ fn run_batch(args: &Args, inputs: &[PathBuf], folder: &Path) -> Done {
     for (item, _) in own.iter().zip(&steps).filter(|(_, step)| **step == Step::Failed) {
         say(format_args!("  failed: {}", item.input.display()))?;
     }
-    gathering.write()?;
+    Gathering::new(&plan, folder, args.files.report).write()?;
     Ok(failed == 0)
 }
 
 pub(super) fn run(args: &Args) -> Done {
     args.flags.check()?;
+    if args.files.share_lifetimes {
+        sharing::check(&args.flags)?;
+    }
     let refuse = |message: String| Err(Error::Usage(message));
     let inputs = wildcards::expand(&args.inputs);
     if inputs.is_empty() && args.files.sheet.is_none() {

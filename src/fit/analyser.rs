@@ -3,13 +3,18 @@
 use std::sync::Arc;
 
 use super::engine::Engine;
+use super::irfs::Irfs;
+use super::totals::{Total, Totals};
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
 use crate::io::selection::{PixelMap, is_inside};
+use crate::io::values::map_counts;
 use crate::model::{Model, Prior, Quantity};
+use crate::parallel;
 use crate::posterior::quality::{POOR_FIT, p_values};
 use crate::posterior::{
-    Batch, Detail, Exposure, Fits, Flag, Head, Method, Problem, Solver, Summary, is_resolved,
+    Batch, Detail, Exposure, Fits, Flag, Head, Method, Problem, Solver, Summary, Tiling,
+    is_resolved,
 };
 
 /// The answers for one tile.
@@ -24,6 +29,34 @@ pub(crate) struct Tile {
     pub p_values: Vec<f32>,
     /// Empty without `--evidence`.
     pub log_bayes_factors: Vec<f32>,
+    /// By member and quantity. Empty but for regions.
+    pub totals: Vec<Total>,
+}
+
+impl Tile {
+    /// The answers for all of a tile's members, from those for shares of them. A share has its members' positions.
+    fn joined(problem: &Problem, shares: &[(Vec<usize>, Self)]) -> Self {
+        let mut origins = vec![(0, 0); shares.iter().map(|(positions, _)| positions.len()).sum()];
+        for (share, (positions, _)) in shares.iter().enumerate() {
+            positions
+                .iter()
+                .enumerate()
+                .for_each(|(at, &position)| origins[position] = (share, at));
+        }
+        let mut tile = Self { fits: Fits::new(problem, origins.len()), ..Self::default() };
+        for (share, at) in origins {
+            let Self { fits, p_values, log_bayes_factors, .. } = &shares[share].1;
+            let quantities = fits.quantities.len();
+            tile.fits.heads.push(*fits.head(at));
+            tile.fits.summaries.extend(fits.summaries(at));
+            tile.fits.details.extend(fits.details(at));
+            let convergence = fits.convergence.get(at * quantities..(at + 1) * quantities);
+            tile.fits.convergence.extend(convergence.unwrap_or_default());
+            tile.p_values.push(p_values[at]);
+            tile.log_bayes_factors.extend(log_bayes_factors.get(at));
+        }
+        tile
+    }
 }
 
 /// The grids that `--evidence` needs besides the main one.
@@ -34,12 +67,16 @@ struct Evidence {
     one: Option<Arc<dyn Solver>>,
 }
 
-pub(crate) struct Analyser {
+pub(crate) struct Analyser<'a> {
+    engine: &'a Engine,
     pub problem: Problem,
     pub solver: Arc<dyn Solver>,
     /// Of the histograms that it is given, under pile-up.
     pub exposure: Exposure,
     evidence: Option<Evidence>,
+    /// In place of the problem's IRF, if the histograms differ in theirs.
+    irfs: Option<Irfs<'a>>,
+    totals: Option<Totals<'a>>,
 }
 
 /// The flags of a histogram that was fitted.
@@ -54,8 +91,8 @@ pub(crate) fn flags(quantities: &[Quantity], summaries: &[Summary], p_value: f32
     flags.iter().map(|&(flag, set)| flag as u8 * u8::from(set)).sum()
 }
 
-impl Analyser {
-    pub(crate) fn new(engine: &Engine, problem: Problem, evidence: bool) -> Result<Self> {
+impl<'a> Analyser<'a> {
+    pub(crate) fn new(engine: &'a Engine, problem: Problem, evidence: bool) -> Result<Self> {
         let Model { instrument, prior } = &problem.model;
         let adaptive = |prior: Prior| {
             engine.solver(&Problem {
@@ -74,12 +111,41 @@ impl Analyser {
                 one: (!one.quantities().is_empty()).then(|| adaptive(one)).transpose()?,
             })
         });
+        let (solver, evidence) = (engine.solver(&problem)?, evidence.transpose()?);
         Ok(Self {
-            solver: engine.solver(&problem)?,
-            exposure: Exposure::default(),
-            evidence: evidence.transpose()?,
+            engine,
             problem,
+            solver,
+            exposure: Exposure::default(),
+            evidence,
+            irfs: None,
+            totals: None,
         })
+    }
+
+    pub(super) fn with_irfs(self, irfs: Option<Irfs<'a>>) -> Self {
+        Self { irfs, ..self }
+    }
+
+    pub(super) fn with_totals(self, totals: Totals<'a>) -> Self {
+        Self { totals: Some(totals), ..self }
+    }
+
+    pub(super) fn irfs(&self) -> Option<&Irfs<'a>> {
+        self.irfs.as_ref()
+    }
+
+    pub(crate) fn has_totals(&self) -> bool {
+        self.totals.is_some()
+    }
+
+    /// Where IRFs differ, each has a solver only while its share of a tile is fitted, which bounds the memory.
+    /// Large tiles then build the fewest.
+    pub(crate) fn tiling(&self) -> Tiling {
+        match self.solver.tiling() {
+            Tiling::Apart(_) if self.irfs.is_some() => Tiling::Together(1 << 18),
+            tiling => tiling,
+        }
     }
 
     pub(crate) fn has_evidence(&self) -> bool {
@@ -119,7 +185,54 @@ impl Analyser {
             let alone = absolute(&one, ones.as_ref().map_or(&fixed, |ones| ones.head(position)));
             (absolute(two, refitted.as_ref().unwrap_or(fits).head(position)) - alone) as f32
         };
-        Ok(crate::parallel::map(batch.threads, batch.members.iter().enumerate(), factor))
+        Ok(parallel::map(batch.threads, batch.members.iter().enumerate(), factor))
+    }
+
+    /// The posteriors, p-values and evidence of a batch, which is not empty.
+    fn fit(&self, batch: Batch<'_>) -> Result<Tile> {
+        let (fits, Batch { grouped, members, threads, .. }) = (self.solver.fit(batch)?, batch);
+        let factors =
+            self.evidence.as_ref().map(|evidence| self.log_bayes_factors(evidence, batch, &fits));
+        Ok(Tile {
+            p_values: p_values(
+                self.solver.groups(),
+                grouped,
+                members,
+                |at| fits.head(at).centre,
+                threads,
+            ),
+            log_bayes_factors: factors.transpose()?.unwrap_or_default(),
+            fits,
+            ..Tile::default()
+        })
+    }
+
+    /// The same, with the members split among solvers by their IRFs.
+    fn fit_apart(&self, irfs: &Irfs<'_>, first: usize, batch: Batch<'_>) -> Result<Tile> {
+        let shares = irfs.shares(first, batch.members);
+        // Threads take a share each if there are enough to keep them busy.
+        let [apart, threads] =
+            if shares.len() >= 2 * batch.threads { [batch.threads, 1] } else { [1, batch.threads] };
+        let fit_share = |(key, positions): (u64, Vec<usize>)| {
+            (batch.advance)(0)?;
+            let (mut problem, time) = (self.problem.clone(), self.problem.model.instrument.time);
+            problem.model.instrument.irf = irfs.response(key, time.bin_width_ns);
+            problem.histograms = problem.histograms.min(irfs.most_histograms());
+            let own = Analyser::new(self.engine, problem, self.has_evidence())?;
+            let counts = &map_counts!(batch.counts, values => {
+                let histogram = |&position: &usize| &values[batch.members[position] * time.bins..][..time.bins];
+                Vec::from_iter(positions.iter().map(histogram)).concat()
+            });
+            let histograms = positions.iter().map(|&position| batch.members[position]);
+            let exposure = batch.grouped.exposure.pick(histograms, time.bins);
+            let (grouped, members) = (
+                &own.solver.groups().count_under(exposure, counts, threads),
+                &Vec::from_iter(0..positions.len()),
+            );
+            Ok((positions, own.fit(Batch { counts, grouped, members, threads, ..batch })?))
+        };
+        let shares = parallel::map(apart, shares.into_iter(), fit_share);
+        Ok(Tile::joined(&self.problem, &shares.into_iter().collect::<Result<Vec<_>>>()?))
     }
 
     /// `first` is the tile's first pixel. Those outside the mask or with too few photons are not fitted.
@@ -139,21 +252,20 @@ impl Analyser {
             photons[pixel] > 0.0 && photons[pixel] >= min_photons && is_inside(mask, first + pixel)
         };
         let members: Vec<usize> = (0..photons.len()).filter(wanted).collect();
-        let mut tile =
-            Tile { flags: vec![Flag::NotFitted as u8; photons.len()], ..Tile::default() };
-        if !members.is_empty() {
-            let batch = Batch { counts, grouped: &grouped, members: &members, threads, advance };
-            tile.fits = self.solver.fit(batch)?;
-            if let Some(evidence) = &self.evidence {
-                tile.log_bayes_factors = self.log_bayes_factors(evidence, batch, &tile.fits)?;
-            }
-        }
-        let fits = &tile.fits;
-        tile.p_values =
-            p_values(self.solver.groups(), &grouped, &members, |at| fits.head(at).centre, threads);
+        let batch = Batch { counts, grouped: &grouped, members: &members, threads, advance };
+        let mut tile = match &self.irfs {
+            _ if members.is_empty() => Tile::default(),
+            Some(irfs) => self.fit_apart(irfs, first, batch)?,
+            None => self.fit(batch)?,
+        };
+        tile.flags = vec![Flag::NotFitted as u8; photons.len()];
         for (at, (&member, &p_value)) in members.iter().zip(&tile.p_values).enumerate() {
-            tile.flags[member] = flags(&fits.quantities, fits.summaries(at), p_value);
+            tile.flags[member] = flags(&tile.fits.quantities, tile.fits.summaries(at), p_value);
         }
-        Ok(Tile { photons: grouped.photons, members, ..tile })
+        tile = Tile { photons: grouped.photons, members, ..tile };
+        if let Some(totals) = &self.totals {
+            tile.totals = totals.of(self, (counts, first), &tile, threads, advance)?;
+        }
+        Ok(tile)
     }
 }

@@ -1,6 +1,7 @@
 //! The datasets that a result holds for each pixel or region, and a tile's values in them.
 
 use super::analyser::Tile;
+use super::totals;
 use crate::io::result::Values;
 use crate::io::result::write::Field;
 use crate::model::Quantity;
@@ -19,6 +20,7 @@ enum Content {
     LogBayesFactor,
     /// A quantity's place among those that vary, and which of its numbers.
     Summary(usize, usize),
+    Total(usize, usize),
     Convergence(usize, usize),
     Edges(usize),
     /// The place and the length of a marginal among a pixel's details.
@@ -109,6 +111,22 @@ impl Columns {
         Self { fields, contents }
     }
 
+    /// Adds the summaries that carry the calibration's uncertainty.
+    pub(crate) fn add_totals(&mut self, problem: &Problem) {
+        for (index, quantity) in problem.model.prior.quantities().into_iter().enumerate() {
+            let own = summary_fields(quantity, problem.interval);
+            for (which, (name, own)) in totals::NAMES.iter().zip(&own[2..]).enumerate() {
+                let meaning = format!("{}, with the calibration's uncertainty", own.description);
+                self.fields.push(Field::new(
+                    format!("{}/{name}", quantity.name()),
+                    meaning,
+                    own.unit,
+                ));
+                self.contents.push(Content::Total(index, which));
+            }
+        }
+    }
+
     pub(crate) fn fill(&self, problem: &Problem, tile: &Tile, threads: usize) -> Vec<Values> {
         // NaN for the pixels that were not fitted, and for each other what `fill` makes of its position.
         fn spread(tile: &Tile, width: usize, fill: impl Fn(usize, &mut [f32])) -> Values {
@@ -127,6 +145,9 @@ impl Columns {
                 spread(tile, 1, |at, out| out[0] = tile.log_bayes_factors[at])
             }
             Content::Summary(q, which) => Values::F32(std::mem::take(&mut summaries[q][which])),
+            Content::Total(q, which) => spread(tile, 1, |at, out| {
+                out[0] = tile.totals[at * fits.quantities.len() + q][which]
+            }),
             Content::Convergence(q, which) => spread(tile, 1, |at, out| {
                 out[0] = fits.convergence[at * fits.quantities.len() + q][which]
             }),

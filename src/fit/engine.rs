@@ -120,6 +120,10 @@ impl Engine {
         Ok(Self { choice, threads: hardware.thread_count(), solvers: Mutex::default() })
     }
 
+    pub(crate) fn on_cpu(threads: usize) -> Self {
+        Self { choice: Choice::Given(Box::new(Cpu::new())), threads, solvers: Mutex::default() }
+    }
+
     /// Whether a job is sure to take less time on the CPU than on any card.
     fn is_light(&self, problem: &Problem) -> bool {
         let level = first_level(problem);

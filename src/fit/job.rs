@@ -10,9 +10,11 @@ use serde_json::{Value, json};
 use super::analyser::{Analyser, Tile};
 use super::columns::{Columns, MARGINAL_SCALES};
 use super::engine::Engine;
+use super::irfs::{self, Irfs};
 use super::outcome::{Outcome, Tally};
 use super::phasors::Phasors;
 use super::pooled;
+use super::totals::Totals;
 use crate::Progress;
 use crate::calibration::input::{Input, named_files};
 use crate::calibration::survey::Survey;
@@ -73,23 +75,27 @@ impl Pass<'_> {
     /// `preface` writes whatever is to come before the maps.
     fn run(
         self,
-        analyser: &Analyser,
+        analyser: &Analyser<'_>,
         threads: usize,
         writer: &mut ResultWriter,
         preface: impl FnOnce(&mut ResultWriter) -> Result<()>,
         progress: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tally> {
-        let columns = Columns::new(&analyser.problem, analyser.has_evidence());
+        let mut columns = Columns::new(&analyser.problem, analyser.has_evidence());
+        if analyser.has_totals() {
+            columns.add_totals(&analyser.problem);
+        }
         let mut fields = columns.fields.clone();
         fields.extend(self.phasors.iter().flat_map(|_| Phasors::fields()));
-        let fill = |counts: &Counts, tile: &Tile, threads| {
+        let fill = |counts: &Counts, first, tile: &Tile, threads| {
             let mut values = columns.fill(&analyser.problem, tile, threads);
-            values.extend(self.phasors.iter().flat_map(|own| own.columns(counts, &tile.members)));
+            values.extend(self.phasors.iter().flat_map(|own| {
+                own.columns(counts, &tile.members, analyser.irfs().map(|irfs| (irfs, first)))
+            }));
             values
         };
         let mut tally = Tally::default();
-        let [tile_pixels, tiles, threads] =
-            analyser.solver.tiling().plan(self.histogram_bytes, threads);
+        let [tile_pixels, tiles, threads] = analyser.tiling().plan(self.histogram_bytes, threads);
         let done = AtomicUsize::new(0);
         let advance = |more: usize| progress(done.fetch_add(more, Ordering::Relaxed) + more);
         let work = |counts: &mut Counts, first| {
@@ -101,11 +107,11 @@ impl Pass<'_> {
                     advance(more)
                 })?;
             advance(tile.flags.len() - told.into_inner())?;
-            Ok((fill(counts, &tile, threads), Tally::of(&tile)))
+            Ok((fill(counts, first, &tile, threads), Tally::of(&tile)))
         };
         let make_taker = || {
             preface(writer)?;
-            let like = fill(&Counts::default(), &Tile::default(), 1);
+            let like = fill(&Counts::default(), 0, &Tile::default(), 1);
             let mut maps = writer.maps(self.group, &self.scales, &fields, &like)?;
             let (tally, writer) = (&mut tally, writer);
             Ok(move |(values, part): (_, Tally), first| {
@@ -232,7 +238,10 @@ impl Job {
         let exposure = self.input.timing.of_regions(survey);
         let mut source = InMemory::new(Counts::F64(std::mem::take(&mut survey.regions)), layout)?;
         let problem = Problem { histograms: count, ..self.problem.clone() };
-        let mut analyser = Analyser::new(engine, problem, self.calibration.resolved.evidence)?;
+        let (calibration, labels) = (&self.calibration, &survey.labels);
+        let mut analyser = Analyser::new(engine, problem, calibration.resolved.evidence)?
+            .with_irfs(Irfs::of_regions(calibration, labels))
+            .with_totals(Totals::new(calibration, labels));
         analyser.exposure = exposure;
         let pass = Pass {
             group: "regions/",
@@ -269,7 +278,8 @@ impl Job {
         let scales: Vec<String> = layout.axes.chars().map(String::from).collect();
         let (calibration, decay) = (self.calibration.clone(), self.survey.pooled.clone());
         engine.explain(&self.problem);
-        let mut analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?;
+        let mut analyser = Analyser::new(engine, self.problem.clone(), flags.evidence)?
+            .with_irfs(Irfs::of_pixels(&calibration));
         analyser.exposure =
             self.input.exposure(flags.bin.unwrap_or(0), &|| progress(0, pixels + regions))?;
         let instrument = &self.problem.model.instrument;
@@ -302,6 +312,9 @@ impl Job {
                 progress(done, pixels + regions)
             })
         })?;
+        if let Some(movement) = &calibration.movement {
+            irfs::write_shifts(&mut writer, &movement.map, &scales, pixels)?;
+        }
         if regions > 0 {
             self.fit_regions(engine, phasors, &mut writer, &|done| {
                 progress(pixels + done, pixels + regions)

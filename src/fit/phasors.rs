@@ -1,5 +1,6 @@
 //! `--phasor`: the datasets `phasor/g` and `phasor/s` of the pixels, the regions and the pooled decay.
 
+use super::irfs::Irfs;
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
 use crate::io::result::Values;
@@ -13,7 +14,7 @@ const VISIBLE_BIAS: f64 = 0.01;
 
 pub(super) struct Phasors {
     phasor: Phasor,
-    bins: usize,
+    instrument: Instrument,
 }
 
 impl Phasors {
@@ -31,7 +32,7 @@ impl Phasors {
                  they are noisier, and a lifetime can still lie {bias:.2} from its place; widen --window if you can."
             )),
         }
-        Self { phasor, bins: time.bins }
+        Self { phasor, instrument: instrument.clone() }
     }
 
     pub(super) fn fields() -> [Field; 2] {
@@ -42,22 +43,40 @@ impl Phasors {
         })
     }
 
-    /// The two columns of some histograms. All but `members` are NaN.
-    pub(super) fn columns(&self, counts: &Counts, members: &[usize]) -> [Values; 2] {
-        let mut columns = [(); 2].map(|()| vec![f32::NAN; counts.len() / self.bins]);
-        let mut histogram = Vec::with_capacity(self.bins);
-        for &member in members {
+    /// The two columns of some histograms. All but `members` are NaN. If their IRFs differ, `irfs` has those and the
+    /// number of the first histogram.
+    pub(super) fn columns(
+        &self,
+        counts: &Counts,
+        members: &[usize],
+        irfs: Option<(&Irfs<'_>, usize)>,
+    ) -> [Values; 2] {
+        let time = &self.instrument.time;
+        let mut columns = [(); 2].map(|()| vec![f32::NAN; counts.len() / time.bins]);
+        let mut histogram = Vec::with_capacity(time.bins);
+        let mut put = |phasor: &Phasor, member: usize| {
             histogram.clear();
-            with_counts!(counts, values => extend(&mut histogram, &values[member * self.bins..][..self.bins]));
-            for (column, value) in columns.iter_mut().zip(self.phasor.of(&histogram)) {
+            with_counts!(counts, values => extend(&mut histogram, &values[member * time.bins..][..time.bins]));
+            for (column, value) in columns.iter_mut().zip(phasor.of(&histogram)) {
                 column[member] = value as f32;
+            }
+        };
+        match irfs {
+            None => members.iter().for_each(|&member| put(&self.phasor, member)),
+            Some((irfs, first)) => {
+                for (key, positions) in irfs.shares(first, members) {
+                    let own = Phasor::new(
+                        &self.instrument.with_irf(irfs.response(key, time.bin_width_ns)),
+                    );
+                    positions.into_iter().for_each(|position| put(&own, members[position]));
+                }
             }
         }
         columns.map(Values::F32)
     }
 
     pub(super) fn write_pooled(&self, writer: &mut ResultWriter, decay: &[f64]) -> Result<()> {
-        let columns = self.columns(&Counts::F64(decay.to_vec()), &[0]);
+        let columns = self.columns(&Counts::F64(decay.to_vec()), &[0], None);
         writer.whole("pooled/", &[], &Self::fields(), columns.into())
     }
 }

@@ -3,11 +3,13 @@
 mod gate;
 mod period;
 mod spline;
+mod spread;
 
 use std::ops::Range;
 
 pub(crate) use self::period::one_period;
 pub(crate) use self::spline::{refine, sharpen};
+pub(crate) use self::spread::Spread;
 use super::{Response, TimeBase};
 
 /// FWHM over standard deviation.

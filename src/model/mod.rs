@@ -126,6 +126,10 @@ impl Instrument {
         self.template(Component::Decay(Span::fixed(tau_ns)), tau_ns)
     }
 
+    pub(crate) fn with_irf(&self, irf: Response) -> Self {
+        Self { irf, ..self.clone() }
+    }
+
     /// A histogram's counts in the used bins.
     pub(crate) fn select<T: Copy + Into<f64>>(&self, histogram: &[T]) -> Vec<f64> {
         self.used.iter().map(|&bin| histogram[bin].into()).collect()

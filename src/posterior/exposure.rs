@@ -37,6 +37,18 @@ impl Exposure {
         Self { kind: self.kind.clone(), first: self.first + histograms }
     }
 
+    /// For a tile that is made of just these histograms, of `bins` each.
+    pub(crate) fn pick(&self, histograms: impl Iterator<Item = usize>, bins: usize) -> Self {
+        let places = histograms.map(|histogram| self.first + histogram);
+        match &self.kind {
+            Kind::Alike => Self::default(),
+            Kind::Pulses(pulses) => Self::of_pulses(places.map(|place| pulses[place]).collect()),
+            Kind::Live(live) => Self::of_live(
+                places.flat_map(|place| &live[place * bins..][..bins]).copied().collect(),
+            ),
+        }
+    }
+
     /// The live shares of one of consecutive histograms of `bins`, and its photons a pulse if it has one such rate.
     pub(super) fn live(
         &self,

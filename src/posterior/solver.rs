@@ -26,7 +26,7 @@ use crate::parallel::{self, lock};
 const LAST_LEVEL: usize = 16;
 
 /// A job of up to this many histograms gives each a cell of its own.
-const FEW: usize = 64;
+pub(crate) const FEW: usize = 64;
 
 /// Cells are kept for later tiles and files, up to this much memory.
 const KEPT_BYTES: usize = 64 << 20;

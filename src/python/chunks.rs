@@ -13,6 +13,7 @@ use super::call::detached;
 use super::contents::{self, Contents};
 use super::request::{Origin, Request};
 use crate::calibration::input::{Arrays, Input};
+use crate::calibration::parts::Division;
 use crate::calibration::pile_up::Light;
 use crate::calibration::survey::Survey;
 use crate::counts::Counts;
@@ -40,7 +41,8 @@ struct Shared {
     irf: Option<(Vec<f64>, Option<f64>, Option<f64>)>,
     dnl: Option<Vec<f64>>,
     background_decay: Option<Vec<f64>>,
-    pixels: usize,
+    /// Of the whole array.
+    shape: Vec<usize>,
     /// Empty before the survey.
     pooled: Vec<f64>,
 }
@@ -67,13 +69,17 @@ fn for_chunks(flags: &Flags) -> Map<String, Value> {
     map
 }
 
+fn from_worker<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
+    serde_json::from_str(json).map_err(|error| {
+        Error::Data(format!(
+            "the workers and the client need the same version of flimgrid: {error}"
+        ))
+    })
+}
+
 impl Shared {
     fn parse(text: &str) -> Result<Self> {
-        serde_json::from_str(text).map_err(|error| {
-            Error::Data(format!(
-                "the workers and the client need the same version of flimgrid: {error}"
-            ))
-        })
+        from_worker(text)
     }
 
     fn open(&self, chunk: Chunk) -> Result<(Input, Flags)> {
@@ -103,6 +109,8 @@ impl Shared {
         };
         let (name, flags) = (Path::new(&name), Flags::from_map(&self.flags)?);
         let mut input = Input::new(name, io::checked(Box::new(source), name), &flags, arrays)?;
+        let (layout, along) = (input.recording.layout(), flags.irf_moves_along());
+        input.division = Division::of_chunk(layout, along, &chunk.corner, &self.shape);
         let part = |image: Option<Array>| -> Result<_> {
             let Some(mut image) = image else { return Ok(None) };
             Ok(Some(PixelMap::of_part(
@@ -162,7 +170,7 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
                 .map(|irf| (irf.values, irf.bin_width_ns, irf.start_ns)),
             dnl: dnl.map(|dnl| dnl.values),
             background_decay: input.background_decay.as_ref().map(|control| control.stored.clone()),
-            pixels: layout.pixels(),
+            shape: layout.shape.clone(),
             pooled: Vec::new(),
         };
         let block = |map: &PixelMap| {
@@ -181,9 +189,9 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
     })
 }
 
-/// A chunk's pooled decay and labels, the decay and the pixels of each label, its census, and the
-/// light of the whole and of each label.
-type Sums<F, I> = (F, I, F, I, (f64, u64, bool), Vec<(f64, Vec<f64>)>);
+/// A chunk's pooled decay and labels, the decay and the pixels of each label, its census, the
+/// light of the whole and of each label, and its parts as JSON.
+type Sums<F, I> = (F, I, F, I, (f64, u64, bool), Vec<(f64, Vec<f64>)>, String);
 
 #[pyfunction]
 pub(super) fn survey_chunk(
@@ -204,6 +212,7 @@ pub(super) fn survey_chunk(
                 .chain(survey.region_light)
                 .map(|light| (light.pairs, light.bins))
                 .collect(),
+            json!(survey.parts).to_string(),
         ))
     })
 }
@@ -214,9 +223,10 @@ fn merge(surveys: Vec<Sums<Array, Array>>, bins: usize, pixels: usize) -> Result
     };
     let mut survey = Survey { pooled: vec![0.0; bins], pixels, ..Survey::default() };
     let mut regions = BTreeMap::<i64, (Vec<f64>, i64, Light)>::new();
-    for (mut pooled, mut labels, mut decays, mut sizes, census, lights) in surveys {
+    for (mut pooled, mut labels, mut decays, mut sizes, census, lights, parts) in surveys {
         let mut lights = lights.into_iter().map(|(pairs, bins)| Light { pairs, bins });
         survey.light.add(&lights.next().unwrap_or_default());
+        survey.parts.merge(&from_worker(&parts)?);
         let (largest, at_largest, fractional) = census;
         survey.census.add(Census { largest, at_largest, fractional });
         add(&mut survey.pooled, &pooled.read_all()?);
@@ -254,7 +264,7 @@ pub(super) fn calibrate(
     detached(py, |progress| {
         let (opened, mut shared) = (request.open(counts)?, Shared::parse(shared)?);
         let mut layout = opened.input.recording.layout().clone();
-        let survey = |_: &mut Input| merge(surveys, layout.bins, shared.pixels);
+        let survey = |_: &mut Input| merge(surveys, layout.bins, layout.pixels());
         let mut job = Job::prepare_with(opened.input, &opened.flags, survey)?;
         shared.flags = for_chunks(&job.calibration.resolved);
         shared.pooled.clone_from(&job.survey.pooled);
@@ -270,7 +280,8 @@ pub(super) fn fit_chunk(py: Python<'_>, chunk: Chunk, shared: &str) -> PyResult<
     detached(py, |progress| {
         let shared = Shared::parse(shared)?;
         let (input, flags) = shared.open(chunk)?;
-        let survey = Survey { pooled: shared.pooled, pixels: shared.pixels, ..Survey::default() };
+        let pixels = shared.shape.iter().product();
+        let survey = Survey { pooled: shared.pooled, pixels, ..Survey::default() };
         contents::of_job(Job::prepare_with(input, &flags, |_| Ok(survey))?, None, &[], progress)
     })
 }

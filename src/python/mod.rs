@@ -52,6 +52,22 @@ fn fit(
     })
 }
 
+/// The keywords that hand on the lifetimes of some inputs, as JSON, and the warnings about them.
+#[pyfunction]
+fn share_lifetimes(
+    py: Python<'_>,
+    inputs: Vec<(Origin, Request)>,
+) -> PyResult<(String, Vec<String>)> {
+    call::detached(py, |progress| {
+        let opened = inputs.into_iter().map(|(counts, request)| {
+            request.open(counts).map(|opened| (opened.input, opened.flags))
+        });
+        let shared = crate::fit::batch::shared::of_inputs(opened, progress)?;
+        let warnings = shared.warnings.iter().map(|warning| call::with_keywords(warning)).collect();
+        Ok((serde_json::Value::Object(shared.flags).to_string(), warnings))
+    })
+}
+
 #[pyfunction]
 fn open_result(py: Python<'_>, path: PathBuf) -> PyResult<Contents> {
     call::detached(py, |progress| Contents::of(&ResultFile::open(&path)?, progress))
@@ -102,6 +118,7 @@ fn extension(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(run, module)?)?;
     module.add_function(wrap_pyfunction!(flag_names, module)?)?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
+    module.add_function(wrap_pyfunction!(share_lifetimes, module)?)?;
     module.add_function(wrap_pyfunction!(open_result, module)?)?;
     module.add_function(wrap_pyfunction!(read, module)?)?;
     module.add_function(wrap_pyfunction!(simulate, module)?)?;

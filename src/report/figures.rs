@@ -7,7 +7,7 @@ use super::drawing::{Anchor, Area, Colour, Drawing, INK, Picture, Shape};
 use super::layers::{FLAGS, Layer, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::raster::{SCALE, paint};
-use super::{Sink, corner, decay, phasor};
+use super::{Sink, corner, decay, phasor, shift};
 use crate::Progress;
 use crate::error::{Error, Result};
 use crate::io::output::PendingFile;
@@ -184,6 +184,7 @@ impl<'a> Figures<'a> {
         drawings.extend(corner::draw(maps)?.map(|drawing| ("posterior", drawing)));
         let density = maps.has(phasor::PATHS[0]).then(|| phasor::density(maps)).transpose()?;
         drawings.extend(phasor::draw(maps, density)?.map(|drawing| ("phasor", drawing)));
+        drawings.extend(shift::draw(maps)?.map(|drawing| ("irf_shift", drawing)));
         let kinds = if maps.is_single() { Vec::new() } else { kinds(maps)? };
         std::fs::create_dir_all(folder).map_err(|error| {
             let cause = error.kind();

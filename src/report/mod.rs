@@ -14,6 +14,7 @@ pub(crate) mod page;
 mod phasor;
 mod raster;
 pub(crate) mod regions;
+mod shift;
 mod tables;
 mod text;
 

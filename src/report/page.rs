@@ -6,7 +6,7 @@ use super::drawing::Drawing;
 use super::layers::{FLAGS, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::packing::{self, Budget, SUMMARIES};
-use super::{Sink, corner, decay, phasor, tables, text, unwritable};
+use super::{Sink, corner, decay, phasor, shift, tables, text, unwritable};
 use crate::Progress;
 use crate::error::Result;
 use crate::io::output::PendingFile;
@@ -136,6 +136,7 @@ pub(crate) fn write(maps: &Maps, output: PendingFile, progress: Progress<'_>) ->
         "decay" => sink.put(decay::draw(maps.result)?.svg("The decay, its fit and the residuals")?),
         "corner" => figure(sink, corner::draw(maps)?, "The corner plot of the posterior"),
         "phasor" => figure(sink, phasor::draw(maps, None)?, "The phasor plot"),
+        "shift" => figure(sink, shift::draw(maps)?, "The shift of the IRF"),
         "planes" if !maps.is_single() => write_planes(maps, &budget, sink, progress),
         _ => Ok(()),
     })?;

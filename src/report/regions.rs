@@ -49,6 +49,10 @@ pub(crate) fn table(result: &ResultFile) -> Result<Table> {
         let names = Summary::NAMES.into_iter().chain(["r_hat", "ess"]);
         names.map(move |name| format!("{}/{name}", quantity.name()))
     });
+    // These come after those, so that the columns of earlier releases keep their places.
+    let summaries = summaries.chain(Quantity::ALL.into_iter().flat_map(|quantity| {
+        crate::fit::totals::NAMES.map(|name| format!("{}/{name}", quantity.name()))
+    }));
     let phasor = super::phasor::PATHS.map(String::from);
     for name in leading.into_iter().map(String::from).chain(summaries).chain(phasor) {
         let Some(entry) = result.entry(&format!("regions/{name}")) else { continue };

@@ -74,7 +74,7 @@ pub(super) fn estimates(maps: &Maps) -> Result<(Table, Vec<[String; 2]>)> {
     Ok((Table { header, rows }, facts))
 }
 
-/// A quantity's cell holds the mean, and the interval on a second line.
+/// A quantity's cell holds the mean, the interval and the total interval, each on a line.
 pub(super) fn regions(result: &ResultFile) -> Result<Table> {
     if result.entry("regions/label").is_none() {
         return Ok(Table::default());
@@ -93,7 +93,18 @@ pub(super) fn regions(result: &ResultFile) -> Result<Table> {
     for quantity in quantities(result, "regions/") {
         let cells = summaries(result, "regions/", quantity, count)?.into_iter();
         let cells = cells.map(|[mean, _, interval]| format!("{mean}\n{interval}"));
-        columns.push((text::label(quantity), cells.collect()));
+        let mut cells: Vec<String> = cells.collect();
+        let path = |name: &str| format!("regions/{}/{name}", quantity.name());
+        if result.entry(&path("lower_total")).is_some() {
+            let read = |name| column(result, &path(name), count);
+            let (lower, upper) = (read("lower_total")?, read("upper_total")?);
+            let decimals = packing::decimals(&read("sd")?);
+            for (i, cell) in cells.iter_mut().enumerate().filter(|(i, _)| !lower[*i].is_nan()) {
+                let [lower, upper] = [lower[i], upper[i]].map(|end| text::fixed(end, decimals));
+                *cell += &format!("\ntotal {lower} to {upper}");
+            }
+        }
+        columns.push((text::label(quantity), cells));
     }
     columns.extend(extras(&CHECKS)?);
     let (header, columns): (_, Vec<_>) = columns.into_iter().unzip();

@@ -19,10 +19,22 @@ pub(crate) const FILE_FLAGS: [&str; 6] =
     ["irf", "dnl", "background_decay", "donor", "mask", "labels"];
 
 /// A flag that is given, and the file's flags that describe another choice of the same thing.
-const DISPLACES: [(&str, &[&str]); 11] = [
-    ("tau", &["tau_short", "tau_middle", "tau_long", "donor", "donor_lifetimes", "evidence"]),
-    ("tau_short", &["tau"]),
-    ("tau_long", &["tau", "donor", "donor_lifetimes"]),
+const DISPLACES: [(&str, &[&str]); 12] = [
+    ("irf_shift", &["irf_shifts"]),
+    (
+        "tau",
+        &[
+            "tau_short",
+            "tau_middle",
+            "tau_long",
+            "donor",
+            "donor_lifetimes",
+            "evidence",
+            "tau_covariance",
+        ],
+    ),
+    ("tau_short", &["tau", "tau_covariance"]),
+    ("tau_long", &["tau", "donor", "donor_lifetimes", "tau_covariance"]),
     ("donor", &["tau", "tau_long", "donor_lifetimes"]),
     ("donor_lifetimes", &["tau", "tau_long", "donor"]),
     ("irf", &["irf_fwhm", "irf_center"]),

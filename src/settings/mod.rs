@@ -5,6 +5,7 @@ pub(crate) mod config;
 pub(crate) mod lines;
 pub(crate) mod patterns;
 pub(crate) mod pile_up;
+pub(crate) mod shift;
 pub(crate) mod values;
 
 use std::fmt::Display;
@@ -16,6 +17,7 @@ use serde_json::{Map, Value};
 use self::components::ComponentFlags;
 use self::lines::LineFlags;
 use self::pile_up::PileUpFlags;
+use self::shift::{Along, Numbers, Shift};
 use self::values::{Auto, Extent, Grid, Number, Period, Time};
 use crate::error::{Error, Result};
 use crate::io::source::{Channel, Selection};
@@ -143,9 +145,17 @@ pub(crate) struct Flags {
     #[serde(flatten)]
     pub data: DataFlags,
 
-    /// Move the IRF later by this much [default: auto]
-    #[arg(long, help_heading = "Instrument", value_name = "TIME|auto", allow_hyphen_values = true)]
-    pub irf_shift: Option<Auto<Time>>,
+    /// Move the IRF later by this much; or find one shift, one for each frame, or a smooth map over the field [default: auto]
+    #[arg(
+        long,
+        help_heading = "Instrument",
+        value_name = "TIME|auto|frames|field",
+        allow_hyphen_values = true
+    )]
+    pub irf_shift: Option<Shift>,
+    /// The shifts of --irf-shift frames or field in ns, as an earlier fit found them [default: from the data]
+    #[arg(long, help_heading = "Instrument", value_name = "A,B,...", allow_hyphen_values = true)]
+    pub irf_shifts: Option<Numbers>,
     /// Counts per bin to take off the IRF; 0 takes it as stored [default: auto]
     #[arg(long, help_heading = "Instrument", value_name = "COUNTS|auto", value_parser = values::floor, allow_hyphen_values = true)]
     pub irf_background: Option<Auto<Number>>,
@@ -177,6 +187,9 @@ pub(crate) struct Flags {
     /// Fit one lifetime instead of two
     #[arg(long, help_heading = "Model", value_name = "TIME|A:B", value_parser = values::lifetimes, allow_hyphen_values = true)]
     pub tau: Option<Extent<Time>>,
+    /// The covariance in ns² of lifetimes given as values, for the regions' total intervals: its lower triangle, row by row
+    #[arg(long, help_heading = "Model", value_name = "A,B,...", allow_hyphen_values = true)]
+    pub tau_covariance: Option<Numbers>,
     /// The background's share of the photons [default: 0:1]
     #[arg(long, help_heading = "Model", value_name = "F|A:B", value_parser = values::fractions, allow_hyphen_values = true)]
     pub f_background: Option<Extent<Number>>,
@@ -319,6 +332,14 @@ impl Flags {
         self.irf_interpolation.unwrap_or(default)
     }
 
+    /// What the IRF's shift depends on, if it is not one for all.
+    pub(crate) fn irf_moves_along(&self) -> Option<Along> {
+        match self.irf_shift {
+            Some(Shift::Moving(along)) => Some(along),
+            _ => None,
+        }
+    }
+
     /// Refuses flags that contradict each other.
     pub(crate) fn check(&self) -> Result<()> {
         self.detector.check()?;
@@ -327,7 +348,8 @@ impl Flags {
         let (gaussian, estimate) = (self.irf_fwhm.is_some(), self.data.estimates_irf());
         let subtracts =
             matches!(self.irf_background, Some(Auto::Given(Number(counts))) if counts > 0.0);
-        let shift_given = matches!(self.irf_shift, Some(Auto::Given(_)));
+        let shift_given =
+            matches!(self.irf_shift, Some(Shift::Given(_))) || self.irf_shifts.is_some();
         let is_fixed =
             |extent: Option<Extent<Time>>| extent.is_some_and(|extent| extent.0 == extent.1);
         let unordered = matches!((self.tau_short, self.tau_long),
@@ -365,6 +387,10 @@ impl Flags {
                 self.hardware.device.is_some()
                     && (mcmc || matches!(backend, BackendChoice::Cpu | BackendChoice::Reference)),
                 "--device chooses a GPU, which this run would not use; leave it out",
+            ),
+            (
+                self.irf_shifts.is_some() && self.irf_moves_along().is_none(),
+                "--irf-shifts holds the values of --irf-shift frames or field; give one of those too",
             ),
             (gaussian && self.data.irf.is_some(), "--irf-fwhm replaces the IRF; leave out --irf"),
             (

@@ -32,8 +32,8 @@ macro_rules! serialize_as_flag {
         }
     )*};
 }
-serialize_as_flag!(Time, Period, Extent<Time>, Extent<Number>, Auto<Time>, Auto<Number>, Grid);
-serialize_as_flag!(PixelSize);
+serialize_as_flag!(Time, Period, Extent<Time>, Extent<Number>, Auto<Number>, Grid);
+serialize_as_flag!(PixelSize, super::shift::Shift, super::shift::Numbers);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Number(pub f64);

@@ -321,7 +321,7 @@ impl Simulation {
             self.flags.seed,
             2 * pixel as u64,
         ));
-        let light = Light::new(self, &truth);
+        let light = Light::new(self, &truth, self.pulse.delay(&self.layout.shape, pixel));
         if let Some(detector) = &self.detector {
             return detector.record(
                 &light,

@@ -3,6 +3,7 @@
 mod names;
 pub(crate) mod origin;
 pub(crate) mod plan;
+pub(crate) mod shared;
 mod sheet;
 pub(crate) mod wildcards;
 

@@ -126,9 +126,17 @@ impl Request {
     /// Whether `result` is what this request makes of `input`.
     pub(crate) fn made(&self, result: &ResultFile, input: &Path, progress: Progress<'_>) -> bool {
         !is_superseded(result)
-            && Origin::of(result).is_some_and(|origin| {
-                origin.request.flags == self.flags && origin.input.is_of(input, progress)
-            })
+            && Origin::of(result).is_some_and(|then| self.repeats(&then, input, progress))
+    }
+
+    /// Whether this request for `input` is the one that was made `then`.
+    pub(crate) fn repeats(&self, then: &Origin, input: &Path, progress: Progress<'_>) -> bool {
+        then.request.flags == self.flags && then.input.is_of(input, progress)
+    }
+
+    /// Adds flags that name no file.
+    pub(crate) fn add(&mut self, flags: &Map<String, Value>) {
+        self.flags.extend(flags.clone());
     }
 }
 

@@ -41,7 +41,8 @@ function showRegions({ header, rows }) {
     };
   }
   byId("regions-note").textContent =
-    `The posterior mean and ${facts.interval} interval from each region's summed photons. Click a heading to sort.` +
+    `The posterior mean and ${facts.interval} interval from each region's summed photons. The total interval` +
+    " adds the uncertainty of the lifetimes and the shift that were estimated. Click a heading to sort." +
     (facts.regionCount > rows.length
       ? ` This page holds the first ${rows.length} of ${facts.regionCount} regions; \`flimgrid report --csv\` writes all.`
       : "");
@@ -77,6 +78,7 @@ function showText() {
   }
   byId("decay-note").textContent = facts.estimates.rows.length ? note : "This decay was not fitted.";
   byId("phasor").hidden = Boolean(facts.viewer) || !byId("phasor").querySelector("svg");
+  byId("shift").hidden = !byId("shift").querySelector("svg");
   byId("posterior").hidden = !byId("posterior").querySelector("svg");
   byId("posterior-note").textContent =
     `Each curve is one quantity's posterior, with its mean as a line, its ${facts.interval} interval shaded, and` +

@@ -12,6 +12,8 @@ pub(super) struct Light<'a> {
     /// The lifetimes of each decay's states, with their shares of its photons.
     decays: Vec<Vec<(f64, f64)>>,
     period: f64,
+    /// How much later the pulse comes here than in the middle of the image.
+    delay: f64,
 }
 
 /// The index of the share in which a number between 0 and 1 falls. The last takes what is left.
@@ -25,14 +27,14 @@ fn pick(shares: impl ExactSizeIterator<Item = f64>, uniform: f64) -> usize {
 }
 
 impl<'a> Light<'a> {
-    pub(super) fn new(simulation: &'a Simulation, truth: &Parameters) -> Self {
+    pub(super) fn new(simulation: &'a Simulation, truth: &Parameters, delay: f64) -> Self {
         let (time, donor) = (&simulation.instrument.time, &simulation.instrument.controls.donor);
         let states = |&tau_ns: &f64| {
             let states = donor.as_ref().map_or(vec![(tau_ns, 1.0)], |donor| donor.quenched(tau_ns));
             states.into_iter().map(|(tau_ns, share)| (tau_ns / time.bin_width_ns, share)).collect()
         };
         let decays = truth.tau_ns[..simulation.prior.decays()].iter().map(states).collect();
-        Self { simulation, decays, period: time.period_ns / time.bin_width_ns }
+        Self { simulation, decays, period: time.period_ns / time.bin_width_ns, delay }
     }
 
     /// A component, drawn by these shares.
@@ -65,9 +67,9 @@ impl<'a> Light<'a> {
                     [(tau, _)] => *tau,
                     states => states[pick(states.iter().map(|state| state.1), rng.random())].0,
                 };
-                self.simulation.pulse.draw(rng) + tau * rng.sample::<f64, _>(Exp1)
+                self.simulation.pulse.draw(rng) + self.delay + tau * rng.sample::<f64, _>(Exp1)
             }
-            Component::Scatter => self.simulation.pulse.draw(rng),
+            Component::Scatter => self.simulation.pulse.draw(rng) + self.delay,
             Component::BackgroundDecay => self.measured().sample(rng) as f64 + rng.random::<f64>(),
             Component::Flat => self.period * rng.random::<f64>(),
         };

@@ -28,6 +28,15 @@ pub(crate) struct PulseFlags {
     /// How much later than the stored IRF the photons come
     #[arg(long, value_name = "TIME", default_value = "0", allow_hyphen_values = true)]
     irf_shift: Time,
+    /// How much later the last plane's photons come than the first's
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    irf_drift: Option<Time>,
+    /// How much later the last column's photons come than the first's
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    irf_tilt: Option<Time>,
+    /// How much later the photons come in the corners than in the centre, by the square of the distance
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    irf_bowl: Option<Time>,
     /// Skew the pulse by an exponential delay of this mean
     #[arg(long, value_name = "TIME", value_parser = values::positive_time, allow_hyphen_values = true)]
     irf_tail: Option<Time>,
@@ -54,6 +63,8 @@ enum Excitation {
 pub(super) struct Pulse {
     excitation: Excitation,
     shift_bins: f64,
+    /// The drift, the tilt and the bowl, in bins.
+    movement: [f64; 3],
     /// With the shift, as a fit should have it.
     pub response: Response,
     /// Without the shift, on the record's bins.
@@ -143,7 +154,29 @@ impl Pulse {
             }
         }
         let (shift_bins, response) = (shift_ns / width_ns, response.shifted(shift_ns));
-        Ok(Self { excitation, shift_bins, response, stored })
+        let movement = [flags.irf_drift, flags.irf_tilt, flags.irf_bowl]
+            .map(|time| time.map_or(0.0, |time| time.ns(width_ns) / width_ns));
+        if movement.iter().any(|bins| bins.abs() * width_ns > record_ns / 4.0) {
+            return Err(refuse(
+                "--irf-drift, --irf-tilt and --irf-bowl go up to a quarter of the record; a bare time is in ns",
+            ));
+        }
+        Ok(Self { excitation, shift_bins, movement, response, stored })
+    }
+
+    /// How many bins later a pixel's photons come than those in the middle of the image's planes, columns and rows.
+    pub(super) fn delay(&self, shape: &[usize], pixel: usize) -> f64 {
+        let mut lengths = shape.iter().rev().copied();
+        let (width, height) = (lengths.next().unwrap_or(1), lengths.next().unwrap_or(1));
+        let from_middle = |index: usize, length: usize| {
+            if length > 1 { index as f64 / (length - 1) as f64 - 0.5 } else { 0.0 }
+        };
+        let (x, y) =
+            (from_middle(pixel % width, width), from_middle(pixel / width % height, height));
+        let [drift, tilt, bowl] = self.movement;
+        drift * from_middle(pixel / (width * height), lengths.product())
+            + tilt * x
+            + bowl * 2.0 * (x * x + y * y)
     }
 
     /// The time of an excitation, in bins.
