@@ -20,6 +20,8 @@ INSTRUMENT = "--window 0bin:2927bin --irf-shift -0.5bin --irf-background 0"
 DYES = "--tau-short 0.4533 --tau-long 3.9205"
 LOW_PHOTON = "--tau-short 0.4836 --tau-long 4.03 --window 245bin:3848bin --irf-shift 0.5bin --irf-background 0"
 RATES = ("low", "medium", "high")
+# As the paper states them, per second.
+COUNT_RATES = np.array([1.5e5, 1.2e6, 4.8e6])
 REPEATS = 100
 
 
@@ -159,6 +161,31 @@ def figures_3(study: Study) -> None:
     print(f"3D exponent: {exponent:.3f}")
 
 
+def figure_pile_up(study: Study) -> None:
+    """The long dye alone at each count rate, with the shift fitted. The paper has no such figure."""
+    path, taus, fractions = study.scratch / "dye.h5", [], []
+    instrument = "--window 0bin:2927bin --irf-background 0"
+    for row, per_second in enumerate(COUNT_RATES):
+        with h5py.File(study.data / "masters.h5") as masters, h5py.File(path, "w") as file:
+            file["counts"] = masters["counts"][row, 1]
+            file["counts"].attrs.update({**masters["counts"].attrs, "axes": "H"})
+            file["irf"], file["dnl"] = masters["irf"][()], masters["dnl"][()]
+            per_pulse = per_second * 1e-9 * masters["counts"].attrs["period_ns"]
+        both = (instrument, f"{instrument} --photons-per-pulse {per_pulse}")
+        taus.append([study.fit(path, f"--tau 3:5 {flags}")["tau/mean"] for flags in both])
+        fractions.append([study.fit(path, f"{DYES} {flags}")["f_short/mean"] for flags in both])
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    figure.suptitle("The false short fraction is pile-up")
+    panels = zip(figure.subplots(1, 2), (taus, fractions), ("tau, ns", "f_short"), strict=True)
+    for axes, values, name in panels:
+        for column, label in zip(np.array(values).T, ("without pile-up", "with"), strict=True):
+            axes.plot(COUNT_RATES, column, "o-", label=label)
+            print(f"Pile-up, {name} {label}:", *(f"{value:.5f}" for value in column))
+        axes.set(xlabel="photons a second", ylabel=name)
+        axes.legend()
+    study.save(figure, "pile_up")
+
+
 def figure_s1(study: Study) -> None:
     flags = f"--tau-short 0.1:1.5 --tau-long 1.5:6 {INSTRUMENT} --marginals"
     grid, mcmc = (
@@ -188,7 +215,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         study = Study(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]), Path(scratch))
         study.output.mkdir(parents=True, exist_ok=True)
-        for draw in (figure_1b, figures_2, figures_3, figure_s1):
+        for draw in (figure_1b, figures_2, figures_3, figure_pile_up, figure_s1):
             draw(study)
         lifetimes = study.fit(study.data / "masters.h5", f"--tau 0.1:8 {INSTRUMENT}")["tau/mean"][0]
         print(f"Lifetimes of the dyes: {lifetimes[0]:.4f} and {lifetimes[1]:.4f} ns")

@@ -95,3 +95,16 @@ def test_survives_the_death_of_a_worker(cells):
         os.kill(pids[busy[0]], signal.SIGKILL)
         result = running.result(timeout=180)
     assert_same(result, flimgrid.fit(cells, **keywords))
+
+
+def test_chunks_keep_pile_up_and_the_controls():
+    small = {"bins": 64, "irf_fwhm": 0.4}
+    unstained = flimgrid.simulate(shape=(), photons=1e6, tau=1.2, **small).counts
+    cells = flimgrid.simulate(shape=(12, 14), photons_per_pulse=0.3, **small).counts
+    assert cells.attrs["pulses"] == 3333
+    keywords = {"pile_up": True, "bin": 1, "labels": LABELS, "tau_short": 0.6, "quiet": True}
+    keywords |= {"background_decay": unstained.values, "donor_lifetimes": {2.8: 1}}
+    whole = flimgrid.fit(cells, **keywords)
+    assert whole.pooled_p_value > 1e-3
+    assert whole.pooled_f_background_decay_mean < 0.03
+    assert_same(flimgrid.fit(cells.chunk({"Y": 5, "X": 4}), **keywords).compute(), whole)

@@ -26,7 +26,9 @@ def test_an_irf_is_smooth_unless_steps_are_asked_for():
 
 def test_an_array_that_was_read_keeps_its_detector():
     counts, irf = flimgrid.read(CASES / "detector1.ptu"), CASES / "irf_two_detectors.ptu"
-    assert_pooled(flimgrid.fit(counts, irf=irf, backend="cpu"), "a_short", 0.4)
+    # It keeps its pulses too, and the file states 0.45 photons for each.
+    with pytest.warns(flimgrid.FitWarning, match="count rate is 0.45"):
+        assert_pooled(flimgrid.fit(counts, irf=irf, backend="cpu"), "a_short", 0.4)
 
 
 def test_an_irf_with_a_row_for_each_channel_gives_that_row():

@@ -8,6 +8,7 @@ mod diagnosis;
 mod donor;
 mod dye;
 pub(crate) mod estimates;
+pub(crate) mod extensions;
 pub(crate) mod input;
 mod lifetimes;
 pub(crate) mod movement;
@@ -27,6 +28,7 @@ use std::path::Path;
 use self::alignment::Task;
 use self::dye::Suspect;
 use self::estimates::Estimates;
+use self::extensions::{Circumstances, Comparison};
 use self::movement::Movement;
 use self::response::Shape;
 use crate::error::{Error, Result};
@@ -65,6 +67,8 @@ pub(crate) struct Calibration {
     pub pooled_prior: Prior,
     /// The model's, but under pile-up with the pooled decay's own efficiency.
     pub pooled_instrument: Instrument,
+    /// Other models of the pooled decay.
+    pub comparison: Vec<Comparison>,
 }
 
 /// What the flags settle without a look at the counts. Every fault in them shows here, before any long work.
@@ -395,12 +399,16 @@ impl Setup {
         }
 
         let estimates = fit.as_ref().map(|fit| self.estimates(&placement, &fit.centre));
+        let mut comparison = Vec::new();
         if let Some(estimates) = &estimates {
+            comparison =
+                extensions::diagnose(estimates, Circumstances::new(input, survey, &prior), notes);
             let (parts, threads) =
                 ((&input.division, &survey.parts), flags.hardware.thread_count());
             for finding in movement::warning::findings(estimates, &prior, parts, threads) {
                 log::debug!("{finding:?}");
                 finding.warn(notes);
+                comparison.push(finding.row());
             }
         }
 
@@ -435,6 +443,7 @@ impl Setup {
         resolved.method.get_or_insert_default();
         Ok(Calibration {
             pooled_instrument: instrument.clone(),
+            comparison,
             model: Model { instrument, prior },
             movement,
             irf: placement.shape.response(&time, 0.0),

@@ -338,6 +338,7 @@ impl Job {
             ("adapter", backend.1.clone()),
             ("settings", Value::Object(flags.to_map()).to_string()),
             ("calibration", found.to_string()),
+            ("diagnosis", json!(self.calibration.comparison).to_string()),
             ("notes", json!(notes.choices).to_string()),
             ("warnings", json!(notes.warnings).to_string()),
         ];

@@ -71,8 +71,17 @@ impl Cumulative {
     fn add(&self, sums: &mut [f64], sign: f64, offset: f64) {
         let first = (offset + 0.5).floor();
         let late = sign * (offset + 0.5 - first);
-        for (edge, sum) in (first as isize..).zip(sums) {
-            *sum += (sign - late) * self.at(edge) + late * self.at(edge + 1);
+        // Nothing comes before the record, and within it the sums are at hand.
+        let bin_of = |edge: f64| ((edge - first).max(0.0) as usize).min(sums.len());
+        let (start, end) = (bin_of(-1.0), bin_of(self.bins() as f64));
+        let inside = bin_of(0.0)..end;
+        let edge = |bin: usize| first as isize + bin as isize;
+        for bin in (start..inside.start).chain(end..sums.len()) {
+            sums[bin] += (sign - late) * self.at(edge(bin)) + late * self.at(edge(bin) + 1);
+        }
+        let known = self.sums.get(edge(inside.start) as usize..).unwrap_or_default();
+        for (sum, ends) in sums[inside].iter_mut().zip(known.windows(2)) {
+            *sum += (sign - late) * ends[0] + late * ends[1];
         }
     }
 }

@@ -76,6 +76,7 @@ fn facts(maps: &Maps, budget: &Budget) -> Result<String> {
         "viewer": if maps.is_single() { Value::Null } else { viewer(maps, budget)? },
         "estimates": estimates,
         "checks": checks,
+        "comparison": tables::comparison(result),
         "regions": tables::regions(result)?,
         "regionCount": result.entry("regions/label").and_then(|entry| entry.shape.first()),
         "settings": tables::members(result, "settings"),

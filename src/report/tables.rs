@@ -121,6 +121,37 @@ pub(super) fn fixed_lifetimes(
     lifetimes.filter_map(move |quantity| Some((quantity, settings[quantity.name()].as_f64()?)))
 }
 
+/// The other models that were tried on the pooled decay. A result of an earlier release has none.
+pub(super) fn comparison(result: &ResultFile) -> Table {
+    let header = ["Model", "Gain in log-likelihood", "χ² per bin", "Change", "Verdict"]
+        .map(String::from)
+        .into();
+    let row = |(index, row): (usize, &Value)| {
+        let text = |name: &str| row[name].as_str().unwrap_or_default().to_owned();
+        let number = |name: &str, decimals: usize| {
+            row[name].as_f64().map_or(String::new(), |x| text::fixed(x, decimals))
+        };
+        let verdict = match row["flag"].as_str() {
+            Some(flag) => format!("give {flag}"),
+            None if index > 0 && row["taken"] == true => "kept for the rows below".into(),
+            None => String::new(),
+        };
+        let gain = if index > 0 { number("gain", 1) } else { String::new() };
+        vec![text("model"), gain, number("chi_squared_per_bin", 2), text("change"), verdict]
+    };
+    Table {
+        header,
+        rows: result
+            .json("diagnosis")
+            .as_array()
+            .into_iter()
+            .flatten()
+            .enumerate()
+            .map(row)
+            .collect(),
+    }
+}
+
 fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),

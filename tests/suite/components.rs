@@ -202,3 +202,31 @@ fn bad_components_are_refused() {
         );
     }
 }
+
+#[test]
+fn the_library_takes_controls_and_pile_up_as_the_command_does() {
+    let folder = Folder::new();
+    let control =
+        |name: &str, flags: &str| Array1::from(folder.simulate(name, flags).values("counts"));
+    let unstained = control("unstained.h5", UNSTAINED);
+    let donor = control(
+        "donor.h5",
+        &format!("--shape 1 --photons 1e6 --f-short 0 {DONOR} --photons-per-pulse 0.1"),
+    );
+    folder.simulate("in.h5", &format!("--shape 3x3 {DONOR} --photons-per-pulse 0.1"));
+    let command = folder.fit(
+        "in.h5 --tau-short 0.6 --donor donor.h5 --background-decay unstained.h5 --scatter --photons-per-pulse 0.1",
+    );
+    let analysis = flimgrid::Analysis::new()
+        .tau_short(0.6)
+        .donor(&donor)
+        .background_decay(&unstained)
+        .scatter();
+    let fit = without_children(|| analysis.photons_per_pulse(0.1).fit_file(folder.path("in.h5")))
+        .unwrap();
+    let scatter = fit.pixels.summary(flimgrid::Quantity::FScatter).unwrap();
+    assert_eq!(
+        Vec::from_iter(scatter.mean.iter().map(|&mean| f64::from(mean))),
+        command.values("f_scatter/mean")
+    );
+}

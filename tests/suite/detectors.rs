@@ -9,7 +9,8 @@ fn assert_right_irf(result: &H5) {
     assert_near(result.setting("irf_shift"), 0.0, 0.01);
     result.assert_pooled("a_short", 0.4);
     result.assert_pooled("tau_mean", 1.7);
-    assert_eq!(result.warnings(), [""; 0]);
+    // The PTU file states 0.45 photons a pulse.
+    assert_eq!(result.warnings_but(&["count rate"]), [""; 0]);
 }
 
 #[test]

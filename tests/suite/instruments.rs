@@ -39,7 +39,7 @@ fn nadh_images_need_no_tuning() {
 
 #[test]
 #[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
-fn sound_measurements_get_no_diagnosis() {
+fn sound_measurements_are_warned_of_nothing_but_their_model() {
     let folder = Folder::new();
     for files in [
         "@instruments/sdt/vf21_0mv.sdt --irf @instruments/sdt/vf21_irf.sdt",
@@ -54,7 +54,7 @@ fn sound_measurements_get_no_diagnosis() {
         "@kaye/figure1.h5",
     ] {
         let result = folder.fit(&format!("{files} {FIXED} --min-photons 1e12"));
-        assert_eq!(result.warnings(), [""; 0], "{files}");
+        assert_eq!(result.warnings_but(&["fits clearly better", "count rate"]), [""; 0], "{files}");
     }
 }
 

@@ -6,6 +6,7 @@ mod commands;
 mod components;
 mod coverage;
 mod detectors;
+mod diagnosis;
 #[cfg(target_os = "linux")]
 mod faults;
 mod instruments;

@@ -101,6 +101,12 @@ impl H5 {
         serde_json::from_value(self.json("warnings")).unwrap()
     }
 
+    /// Those that hold none of these words.
+    pub fn warnings_but(&self, words: &[&str]) -> Vec<String> {
+        let is_other = |warning: &String| !words.iter().any(|word| warning.contains(word));
+        self.warnings().into_iter().filter(is_other).collect()
+    }
+
     /// One warning must hold all of these words.
     #[track_caller]
     pub fn assert_warns(&self, words: &[&str]) {

@@ -4,6 +4,7 @@ use super::local::Gauge;
 use super::search::{self, Search};
 use crate::calibration::decay::SHIFT;
 use crate::calibration::estimates::Estimates;
+use crate::calibration::extensions::Comparison;
 use crate::calibration::parts::{Division, Parts};
 use crate::model::{Prior, Quantity, Span};
 use crate::notes::{Notes, rounded};
@@ -37,6 +38,22 @@ impl Finding {
         let [early, late] = self.values;
         let scale = if self.quantity.unit() == "ns" { early.min(late) } else { 1.0 };
         self.evidence > CLEARLY && (late - early).abs() > MATTERS * scale
+    }
+
+    /// Its row among the other models of the pooled decay.
+    pub(crate) fn row(&self) -> Comparison {
+        let ([early, late], along) = (self.values.map(|value| rounded(value, 3)), self.along);
+        Comparison {
+            model: format!(
+                "a shift that changes by {:.0} ps over the {along}",
+                1e3 * self.range_ns
+            ),
+            gain: self.evidence,
+            chi_squared_per_bin: None,
+            change: format!("{} from {early} to {late}, earliest to latest", self.quantity.name()),
+            taken: false,
+            flag: self.matters().then(|| format!("--irf-shift {along}")),
+        }
     }
 
     pub(crate) fn warn(&self, notes: &mut Notes) {

@@ -67,6 +67,8 @@ function showText() {
   lines(facts.warnings).forEach(warn);
   byId("notes").append(...lines(facts.notes).map((note) => make("li", {}, note)));
   fillTable("estimates", facts.estimates.rows, facts.estimates.header);
+  fillTable("comparison", facts.comparison.rows, facts.comparison.header);
+  byId("diagnosis").hidden = facts.comparison.rows.length < 2;
   for (const id of ["checks", "settings", "provenance"]) fillTable(id, facts[id]);
 
   let note = "Residuals are (counts − fit)/√fit; noise alone keeps 95% of them between the faint lines at ±2.";
