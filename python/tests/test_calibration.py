@@ -1,9 +1,8 @@
 """An IRF that moves, total intervals, and lifetimes that inputs share."""
 
+import flimgrid
 import numpy as np
 import pytest
-
-import flimgrid
 
 
 @pytest.mark.parametrize("along", ["frames", "field"])
