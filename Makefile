@@ -5,6 +5,8 @@ FLIMGRID := $(CARGO_TARGET_DIR)/release/flimgrid
 VENV := $(CARGO_TARGET_DIR)/venv
 PEERS := $(CARGO_TARGET_DIR)/peers
 SWIFTSHADER ?= $(wildcard /usr/lib/chromium/vk_swiftshader_icd.json)
+# The napari tests open a window. On Linux it gets a display of its own.
+XVFB ?= $(if $(filter Linux,$(shell uname)),env -u WAYLAND_DISPLAY xvfb-run -a -s '-screen 0 1600x1200x24')
 
 .PHONY: demo build test test-rust test-python lint bench figures test-packages
 
@@ -37,7 +39,7 @@ endif
 
 test-python: $(VENV)/ready
 	VIRTUAL_ENV=$(abspath $(VENV)) $(VENV)/bin/maturin develop --locked --features python
-	$(VENV)/bin/pytest
+	$(XVFB) $(VENV)/bin/pytest
 
 lint: $(VENV)/ready
 	cargo fmt --check
@@ -62,7 +64,7 @@ test-packages:
 
 $(VENV)/ready: scripts/requirements.txt | test-packages
 	python3 -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet -r $<
+	$(VENV)/bin/pip install --quiet --no-compile -r $<
 	@touch $@
 
 $(PEERS)/ready: benches/requirements.txt | test-packages

@@ -10,14 +10,18 @@ use flimgrid::{Analysis, Flag, Quantity};
 const BINS: usize = 256;
 const PERIOD_NS: f64 = 12.5;
 const BIN_WIDTH_NS: f64 = PERIOD_NS / BINS as f64;
-const PULSE_BIN: usize = 20;
+/// The laser's pulse: its first bin, and its share in each.
+const PULSE: (usize, [f64; 5]) = (20, [0.0625, 0.25, 0.375, 0.25, 0.0625]);
 
-/// The share of one lifetime's photons in a bin, after a pulse that fills one bin.
+/// The share of one lifetime's photons that falls in a bin.
 fn decay(tau_ns: f64, bin: usize) -> f64 {
-    let by = |ns: f64| (-ns.rem_euclid(PERIOD_NS) / tau_ns).exp() / -(-PERIOD_NS / tau_ns).exp_m1();
-    let delay_ns = (bin as f64 - PULSE_BIN as f64) * BIN_WIDTH_NS;
-    let share = by(delay_ns - BIN_WIDTH_NS / 2.0) - by(delay_ns + BIN_WIDTH_NS / 2.0);
-    share.rem_euclid(1.0)
+    let left =
+        |ns: f64| (-ns.rem_euclid(PERIOD_NS) / tau_ns).exp() / -(-PERIOD_NS / tau_ns).exp_m1();
+    let excited_in = |(source, share): (usize, f64)| {
+        let delay_ns = (bin as f64 - source as f64 - 0.5) * BIN_WIDTH_NS;
+        share * (left(delay_ns) - left(delay_ns + BIN_WIDTH_NS)).rem_euclid(1.0)
+    };
+    (PULSE.0..).zip(PULSE.1).map(excited_in).sum()
 }
 
 fn main() -> flimgrid::Result<()> {
@@ -27,7 +31,9 @@ fn main() -> flimgrid::Result<()> {
         let f_short = if labels[[y, x]] == 1 { 0.2 } else { 0.6 };
         (20_000.0 * (f_short * decay(0.6, bin) + (1.0 - f_short) * decay(2.8, bin))).round() as u16
     });
-    let irf = Array1::from_shape_fn(BINS, |bin| u16::from(bin == PULSE_BIN));
+    let irf = Array1::from_iter(
+        (0..BINS).map(|bin| *PULSE.1.get(bin.wrapping_sub(PULSE.0)).unwrap_or(&0.0)),
+    );
 
     let fit = Analysis::new()
         .time_base(BIN_WIDTH_NS, PERIOD_NS)

@@ -8,6 +8,9 @@ if command -v dpkg-query >/dev/null 2>&1; then
     if [ "$purpose" = test ]; then
         # Mesa brings the lavapipe software adapter; Chromium drives the report and brings SwiftShader.
         wanted="$wanted libvulkan1 libvulkan-dev mesa-vulkan-drivers procps"
+        # napari's window needs a display, OpenGL, and what Qt loads for X11.
+        wanted="$wanted xvfb xauth libgl1 libegl1 libgl1-mesa-dri libdbus-1-3 libfontconfig1 fonts-dejavu-core"
+        wanted="$wanted libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
         command -v chromium >/dev/null 2>&1 || wanted="$wanted chromium"
         python3 -c 'import ensurepip, venv' 2>/dev/null || wanted="$wanted python3-venv"
     fi

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -83,6 +83,7 @@ def fit(
     output: Path | None = None,
     force: bool = False,
     quiet: bool = False,
+    progress: Callable[[int, int], object] | None = None,
 ) -> xr.Dataset:
     """Compute the posterior of every histogram, as ``flimgrid fit`` does.
 
@@ -139,6 +140,9 @@ def fit(
         Also save the result file there, and whether that may replace a file.
     quiet
         Raise no `FitWarning`. The attribute ``warnings`` still holds them.
+    progress
+        Is called 20 times a second, and at the end, with how many histograms are done and how
+        many there are; both are 0 while the file is being opened. What it raises stops the fit.
 
     Returns
     -------
@@ -167,9 +171,11 @@ def fit(
         array = _arguments.counts_of(counts, flags.pop("dataset"))
     request = _arguments.request(flags, counts, _path(config))
     if isinstance(array, _arguments.PATHS):
-        contents, letters = _core.fit(os.fsdecode(array), request, _path(output), force)
+        contents, letters = _core.fit(os.fsdecode(array), request, _path(output), force, progress)
     elif not (signal := _arguments.signal("counts", array, may_be_lazy=True)).lazy:
-        contents, letters = _core.fit(signal, request, _path(output), force)
+        contents, letters = _core.fit(signal, request, _path(output), force, progress)
+    elif progress is not None:
+        raise ValueError("a lazy fit has no `progress`; use Dask's progress bar")
     elif output is None:
         from . import _lazy
 

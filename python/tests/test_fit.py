@@ -15,7 +15,7 @@ from flimgrid import _core
 @pytest.mark.parametrize("name", ["fit", "simulate"])
 def test_every_flag_is_a_keyword(name):
     keywords = set(inspect.signature(getattr(flimgrid, name)).parameters)
-    assert keywords - {"counts", "config", "output", "force", "quiet"} == set(
+    assert keywords - {"counts", "config", "output", "force", "quiet", "progress"} == set(
         _core.flag_names(name)
     )
 

@@ -58,3 +58,13 @@ def test_the_command_has_its_exit_status():
     assert run("--version").stdout.decode().split() == ["flimgrid", flimgrid.__version__]
     assert run("info", "missing.h5").returncode == 1
     assert run("fit").returncode == 2
+
+
+def test_progress_is_heard_and_can_stop_a_fit(cells, tmp_path):
+    heard = []
+    flimgrid.fit(cells, progress=lambda *state: heard.append(state), **FIXED)
+    assert heard == sorted(heard) and heard[-1] == (168, 168)
+    slow = {**FIXED, "method": "mcmc", "threads": 1, "output": tmp_path / "out.h5"}
+    with pytest.raises(ZeroDivisionError):
+        flimgrid.fit(cells, progress=lambda *_: 1 / 0, **slow)
+    assert not list(tmp_path.iterdir())

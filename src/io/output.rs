@@ -4,11 +4,17 @@ use std::fs::{self, OpenOptions};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use tempfile::TempPath;
 
 use super::format::companions;
 use crate::error::{Error, Result};
+
+/// How long a file that is in use is waited for.
+const PATIENCE: Duration = Duration::from_secs(3);
+const IN_USE: &str =
+    "cannot be written: it is read-only, or open in another program; close it there";
 
 /// A hidden file beside the destination. It is removed on drop unless committed.
 #[derive(Debug)]
@@ -49,6 +55,10 @@ impl PendingFile {
                 return refuse("the name of the output is too long or not valid");
             }
             _ => {}
+        }
+        if cfg!(windows) && OpenOptions::new().write(true).open(path).is_err_and(|e| is_in_use(&e))
+        {
+            return refuse(IN_USE);
         }
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let folder = folder_of(&target);
@@ -102,10 +112,33 @@ impl PendingFile {
         if !self.force && self.target.symlink_metadata().is_ok() {
             return Err(exists(&self.path));
         }
-        self.temporary.persist(&self.target).map_err(|error| fail(error.error))?;
+        rename(self.temporary, &self.target).map_err(|error| match is_in_use(&error) {
+            true => Error::file(&self.path, IN_USE),
+            false => fail(error),
+        })?;
         // Not every system can sync a folder, and the file is complete either way.
         let _ = fs::File::open(folder_of(&self.target)).and_then(|folder| folder.sync_all());
         Ok(())
+    }
+}
+
+/// Windows neither replaces nor writes a file that another program has open: `ERROR_ACCESS_DENIED`, or
+/// `ERROR_SHARING_VIOLATION`.
+fn is_in_use(error: &io::Error) -> bool {
+    cfg!(windows) && matches!(error.raw_os_error(), Some(5 | 32))
+}
+
+/// Waits for a virus scanner or an indexer, which open a new file for a moment.
+fn rename(mut from: TempPath, to: &Path) -> io::Result<()> {
+    let started = Instant::now();
+    loop {
+        match from.persist(to) {
+            Err(failed) if is_in_use(&failed.error) && started.elapsed() < PATIENCE => {
+                from = failed.path
+            }
+            outcome => return outcome.map_err(|failed| failed.error),
+        }
+        std::thread::sleep(PATIENCE / 30);
     }
 }
 

@@ -102,6 +102,7 @@ pub(crate) fn set_part<S: Simd>(vector: &mut V<S>, index: usize, value: S::f32s)
 #[cfg(test)]
 pub(crate) fn every_level() -> Vec<fearless_simd::Level> {
     use fearless_simd::Level;
+    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_mut))]
     let mut levels = vec![Level::new(), Level::baseline()];
     #[cfg(target_arch = "x86_64")]
     levels.extend(Level::new().as_avx512().and(Level::new().as_avx2()).map(Level::Avx2));

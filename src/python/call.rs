@@ -1,8 +1,8 @@
 //! A call from Python: the GIL released, Ctrl-C heard, the log passed on and errors translated.
 
-use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Mutex, Once};
 use std::time::Duration;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
@@ -15,6 +15,7 @@ use pyo3::prelude::*;
 use super::signal::ARRAY;
 use crate::Progress;
 use crate::error::{Error, Result};
+use crate::parallel::lock;
 
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 /// That of a program's main thread, which the command line works on.
@@ -89,6 +90,15 @@ pub(super) fn detached<T: Send>(
     py: Python<'_>,
     work: impl FnOnce(Progress<'_>) -> Result<T> + Send,
 ) -> PyResult<T> {
+    watched(py, None, work)
+}
+
+/// As [`detached`]. The caller's thread also tells `watcher` how far the work is, and stops it if that raises.
+pub(super) fn watched<T: Send>(
+    py: Python<'_>,
+    watcher: Option<Py<PyAny>>,
+    work: impl FnOnce(Progress<'_>) -> Result<T> + Send,
+) -> PyResult<T> {
     // Not on import, which would keep the `flimgrid` command from installing its own.
     static LOGGER: Once = Once::new();
     LOGGER.call_once(|| {
@@ -97,9 +107,17 @@ pub(super) fn detached<T: Send>(
         }
     });
     let stop = AtomicBool::new(false);
-    let progress =
-        |_, _| if stop.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) };
-    py.detach(|| {
+    let furthest = Mutex::new((0, 0));
+    let progress = |done: usize, total: usize| {
+        let mut furthest = lock(&furthest);
+        *furthest = (done, total).max(*furthest);
+        if stop.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    };
+    let tell = |py: Python<'_>| {
+        let state = *lock(&furthest);
+        watcher.as_ref().map_or(Ok(()), |watcher| watcher.call1(py, state).map(drop))
+    };
+    let value = py.detach(|| {
         std::thread::scope(|scope| {
             let (running, ended) = channel::<()>();
             let worker =
@@ -111,7 +129,7 @@ pub(super) fn detached<T: Send>(
             while signals.is_ok()
                 && ended.recv_timeout(SIGNAL_INTERVAL) == Err(RecvTimeoutError::Timeout)
             {
-                signals = Python::attach(|py| py.check_signals());
+                signals = Python::attach(|py| py.check_signals().and_then(|()| tell(py)));
             }
             stop.store(true, Ordering::Relaxed);
             let outcome = worker.join();
@@ -120,5 +138,6 @@ pub(super) fn detached<T: Send>(
                 .map_err(|_| PyRuntimeError::new_err("flimgrid failed internally; this is a bug"))?
                 .map_err(|error| exception(&error))
         })
-    })
+    })?;
+    tell(py).map(|()| value)
 }

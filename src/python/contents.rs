@@ -56,7 +56,8 @@ impl Contents {
     pub(super) fn of(result: &ResultFile, progress: Progress<'_>) -> Result<Self> {
         let mut variables = Vec::new();
         for entry in result.entries.iter().cloned() {
-            progress(variables.len(), result.entries.len())?;
+            // This only asks whether to go on: it is the pixels that count as progress.
+            progress(0, 0)?;
             variables.push(Variable {
                 values: with_values!(result.read(&entry.path)?, values => Block::new(values, entry.shape)),
                 path: entry.path,

@@ -4,6 +4,8 @@ mod arrays;
 mod call;
 mod chunks;
 mod contents;
+mod flags;
+mod reader;
 mod request;
 mod signal;
 
@@ -19,20 +21,14 @@ use crate::fit::job::Job;
 use crate::io::output::PendingFile;
 use crate::io::result::read::ResultFile;
 use crate::io::source::Channel;
-use crate::settings::{DataFlags, Flags, command};
-use crate::tools::simulate::{Simulation, SimulationFlags};
+use crate::report::regions::{self, Table};
+use crate::settings::DataFlags;
+use crate::tools::simulate::Simulation;
 
 /// Runs the command line, and returns its exit status.
 #[pyfunction]
 fn run(py: Python<'_>, args: Vec<OsString>) -> u8 {
     py.detach(|| crate::run(args))
-}
-
-/// The keywords of `fit` or `simulate` that are flags.
-#[pyfunction]
-fn flag_names(of: &str) -> Vec<String> {
-    let command = if of == "fit" { command::<Flags>() } else { command::<SimulationFlags>() };
-    command.get_arguments().map(|arg| arg.get_id().to_string()).collect()
 }
 
 /// Fits a file or an array, and gives the result with the letter of each of the input's axes.
@@ -43,8 +39,9 @@ fn fit(
     request: Request,
     output: Option<PathBuf>,
     force: bool,
+    watcher: Option<Py<PyAny>>,
 ) -> PyResult<(Contents, String)> {
-    call::detached(py, |progress| {
+    call::watched(py, watcher, |progress| {
         let opened = request.open(counts)?;
         let saved = output.map(|path| opened.claim(&path, force)).transpose()?;
         let job = Job::prepare(opened.input, &opened.flags, progress)?;
@@ -71,6 +68,20 @@ fn share_lifetimes(
 #[pyfunction]
 fn open_result(py: Python<'_>, path: PathBuf) -> PyResult<Contents> {
     call::detached(py, |progress| Contents::of(&ResultFile::open(&path)?, progress))
+}
+
+#[pyfunction]
+fn is_result(py: Python<'_>, path: PathBuf) -> PyResult<bool> {
+    call::detached(py, |_| Ok(ResultFile::try_open(&path)?.is_some()))
+}
+
+/// The header and the rows that `flimgrid report --csv` writes.
+#[pyfunction]
+fn table_of_regions(py: Python<'_>, path: PathBuf) -> PyResult<(Vec<String>, Vec<Vec<String>>)> {
+    call::detached(py, |_| {
+        let Table { header, rows } = regions::table(&ResultFile::open(&path)?)?;
+        Ok((header, rows))
+    })
 }
 
 #[pyfunction]
@@ -116,7 +127,11 @@ fn simulate(
 fn extension(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(run, module)?)?;
-    module.add_function(wrap_pyfunction!(flag_names, module)?)?;
+    module.add_class::<reader::Reader>()?;
+    module.add_function(wrap_pyfunction!(flags::flag_names, module)?)?;
+    module.add_function(wrap_pyfunction!(flags::describe_flags, module)?)?;
+    module.add_function(wrap_pyfunction!(is_result, module)?)?;
+    module.add_function(wrap_pyfunction!(table_of_regions, module)?)?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
     module.add_function(wrap_pyfunction!(share_lifetimes, module)?)?;
     module.add_function(wrap_pyfunction!(open_result, module)?)?;

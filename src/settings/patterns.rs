@@ -51,7 +51,7 @@ fn resolve(flag: &str, pattern: &str, input: &Path) -> Result<String> {
     let (base, relative) = pattern.split_once(ANCHOR).unwrap_or(("", pattern));
     let name = substitute(relative, input);
     let mut places = vec![Path::new(&substitute(base, input)).join(&name)];
-    if !relative.starts_with("{dir}") && !relative.starts_with("./") {
+    if !relative.starts_with("{dir}") && !Path::new(relative).starts_with(".") {
         places.extend(input.parent().map(|folder| folder.join(&name)));
     }
     places.dedup();
