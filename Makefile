@@ -54,6 +54,7 @@ lint: $(VENV)/ready
 bench: build $(PEERS)/ready
 	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/compare.py $(COMPARE)
 	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/scaling.py
+	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/models.py
 
 figures: build $(VENV)/ready
 	@test -n "$$FLIMGRID_DATA" || { echo "Set FLIMGRID_DATA to the folder of reference data." >&2; exit 1; }

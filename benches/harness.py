@@ -13,6 +13,8 @@ ROUNDS = 5
 MODELS = {
     "fixed": ["--tau-short", "0.6", "--tau-long", "2.8"],
     "free": ["--tau-short", "0.1:1.5", "--tau-long", "1.5:5"],
+    # A donor takes the place of the long lifetime.
+    "quenched": ["--tau-short", "0.6"],
 }
 
 
