@@ -43,6 +43,9 @@ def measure(folder: Path) -> None:
     mask[:8, :8] = 1
     np.save(folder / "mask.npy", mask)
     run("convert", image, "-o", packed, "--force")
+    tilted = folder / "tilted.h5"
+    scene = "--shape", "512x512", "--pattern", "gradient", "--irf-tilt", "100ps"
+    run("simulate", "-o", tilted, "--force", *scene)
     masked = "--mask", folder / "mask.npy"
     fixed, free = partial(fit, image, "fixed"), partial(fit, image, "free")
     small_free = partial(fit, small, "free")
@@ -55,6 +58,12 @@ def measure(folder: Path) -> None:
             partial(small_free, threads=1),
             "Two threads",
             small_free,
+        ),
+        (
+            "A tilt of 100 ps with `--irf-shift field`, fixed",
+            partial(fit, tilted, "fixed", "--irf-shift", "field"),
+            "No tilt",
+            fixed,
         ),
         ("All but 64 pixels masked, fixed", partial(fixed, *masked), "None", fixed),
         ("The same, free", partial(free, *masked), "None", free),

@@ -22,10 +22,10 @@ def test_chunks_follow_the_irf_as_the_whole_array_does(along):
 
 def test_inputs_share_their_lifetimes():
     inputs = [
-        flimgrid.simulate(shape=4, photons=1e5, pattern="gradient", f_short=f, irf_shift=shift)
-        for f, shift in [(0, 0.05), (0.4, -0.05)]
+        flimgrid.simulate(shape=(2, 2), photons=1e5, pattern="gradient", f_short=f, irf_shift=ns)
+        for f, ns in [(0, 0.05), (0.4, -0.05)]
     ]
-    shared = flimgrid.share_lifetimes(inputs, labels=np.ones(4, int))
+    shared = flimgrid.share_lifetimes(inputs, labels=np.ones((2, 2), int))
     assert shared["tau_short"] == pytest.approx(0.6, abs=0.03)
     assert shared["tau_long"] == pytest.approx(2.8, abs=0.03)
     result = flimgrid.fit(inputs[1], **shared)

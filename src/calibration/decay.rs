@@ -262,13 +262,19 @@ impl Decay {
         self.normal_equations(state, &self.slopes(state, ranges), 0.0)
     }
 
-    /// The steps from `at` that stay within `ranges` and the strides.
+    /// The steps from `at` that stay within `ranges` and the strides, and keep the lifetimes in their order. A step
+    /// that broke it would be refused whole, and hold back the other coordinates too.
     pub(super) fn room(&self, at: &Vector, ranges: &Ranges) -> Ranges {
         let strides = self.strides();
-        std::array::from_fn(|j| {
+        let mut room: Ranges = std::array::from_fn(|j| {
             let Span { low, high } = ranges[j];
             Span::new((low - at[j]).max(-strides[j]), (high - at[j]).min(strides[j]))
-        })
+        });
+        for j in self.lifetimes().skip(1) {
+            let half = ((at[j] - at[j - 1]) / 2.0 - LEAST_GAP).max(0.0);
+            (room[j - 1].high, room[j].low) = (room[j - 1].high.min(half), room[j].low.max(-half));
+        }
+        room
     }
 
     /// The peak within `ranges` that is reached from `start`.

@@ -99,16 +99,20 @@ impl Division {
             *index = axis.indices.start + rest % axis.indices.len();
             rest /= axis.indices.len();
         }
+        let mut next: [usize; 3] = [0, 1, 2].map(|k| {
+            indices.iter().zip(&self.axes).map(|(index, axis)| index * axis.steps[k]).sum()
+        });
         pixels.map(move |_| {
-            let [frame, x, y] = [0, 1, 2].map(|k| {
-                indices.iter().zip(&self.axes).map(|(index, axis)| index * axis.steps[k]).sum()
-            });
-            for (index, axis) in indices.iter_mut().zip(&self.axes).rev() {
-                *index += 1;
-                if *index < axis.indices.end {
+            let [frame, x, y] = next;
+            for (index, Axis { indices: range, steps }) in indices.iter_mut().zip(&self.axes).rev()
+            {
+                if *index + 1 < range.end {
+                    *index += 1;
+                    next = [next[0] + steps[0], next[1] + steps[1], next[2] + steps[2]];
                     break;
                 }
-                *index = axis.indices.start;
+                next = [0, 1, 2].map(|k| next[k] - (*index - range.start) * steps[k]);
+                *index = range.start;
             }
             Place { frame, pixel: [x, y] }
         })

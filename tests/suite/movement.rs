@@ -54,6 +54,7 @@ fn a_map_is_found_beside_a_gradient_in_the_sample() {
     for (scene, tilt, bowl) in [
         ("--pattern gradient", 0.1, 0.0),
         ("--pattern cells --irf-tail 0.1", -0.05, 0.1),
+        ("--pattern gradient --tau 2.5", 0.6, 0.0),
         ("--pattern cells --photons-per-pulse 0.3", 0.1, 0.0),
     ] {
         folder.simulate(

@@ -97,17 +97,15 @@ fn what_cannot_be_shared_is_refused_or_warned_of() {
 
 #[test]
 fn total_intervals_carry_the_shared_lifetimes() {
-    let (folder, mut records) = (Folder::new(), [Record::default(), Record::default()]);
+    let (folder, mut record) = (Folder::new(), Record::default());
     for seed in 0..runs() {
-        let inputs = conditions(&folder, 3e4, seed);
-        // The first shard has a.h5 and c.h5.
+        let [input, ..] = conditions(&folder, 3e4, seed);
+        // The first shard has a.h5 alone, whose little FRET leaves its short lifetime to the others.
         folder.run(&format!(
-            "fit a.h5 b.h5 c.h5 -o out/ {BATCH} --force --min-photons 1e12 --threads 1 --shard 0/2"
+            "fit a.h5 b.h5 c.h5 -o out/ {BATCH} --force --min-photons 1e12 --threads 1 --shard 0/3"
         ));
-        for (record, index) in records.iter_mut().zip([0, 2]) {
-            record.add(&inputs[index], &results(&folder, "out")[index], "f_short");
-        }
+        record.add(&input, &H5(folder.path("out/a.h5")), "f_short");
+        std::fs::remove_dir_all(folder.path("out")).unwrap();
     }
-    records[0].assert_covers("little FRET");
-    records[1].assert_covers("much FRET");
+    record.assert_covers("shared lifetimes: f_short");
 }
