@@ -114,6 +114,31 @@ fn a_gradient_in_the_sample_is_no_movement() {
 }
 
 #[test]
+fn scatter_that_changes_over_the_field_is_told_from_a_movement() {
+    let folder = Folder::new();
+    let scene = "--shape 24x24 --photons 3000 --pattern gradient";
+    folder.simulate("still.h5", &format!("{scene} --f-scatter 0:0.1"));
+    folder.simulate("tilted.h5", &format!("{scene} --f-scatter 0.05 --irf-tilt 0.1"));
+    assert!(
+        !folder.fit(&format!("still.h5 {NO_PIXELS}")).warnings().concat().contains("--irf-shift")
+    );
+    for flags in ["", "--scatter"] {
+        let shifts = |input: &str| {
+            folder.fit(&format!("{input} --irf-shift field {flags} {NO_PIXELS}")).array("irf_shift")
+        };
+        let (still, tilted) = (shifts("still.h5"), along(&shifts("tilted.h5"), 1));
+        assert!(still.iter().all(|&shift| shift == still[[0, 0]]), "{flags}");
+        let tilt_ns = tilted[23] - tilted[0];
+        println!("{flags}: {tilt_ns}");
+        // Scatter that the model lacks is still read as part of the shift, but does not hide the movement.
+        match flags {
+            "" => assert!(tilt_ns > 0.085, "{tilt_ns}"),
+            _ => assert_near(tilt_ns, 0.1, 0.015),
+        }
+    }
+}
+
+#[test]
 fn dim_and_empty_frames_lean_on_their_neighbours() {
     let folder = Folder::new();
     let input = folder

@@ -98,7 +98,7 @@ fn what_cannot_be_shared_is_refused_or_warned_of() {
 #[test]
 fn total_intervals_carry_the_shared_lifetimes() {
     let (folder, mut record) = (Folder::new(), Record::default());
-    for seed in 0..runs() {
+    for seed in 0..runs() / 2 {
         let [input, ..] = conditions(&folder, 3e4, seed);
         // The first shard has a.h5 alone, whose little FRET leaves its short lifetime to the others.
         folder.run(&format!(

@@ -37,10 +37,10 @@ pub(super) struct Measured {
 }
 
 pub(super) struct Gauge {
-    decay: Decay,
+    pub decay: Decay,
     /// The fit of the pooled decay, from which each part starts.
-    pooled: State,
-    ranges: Ranges,
+    pub pooled: State,
+    pub ranges: Ranges,
 }
 
 impl Gauge {

@@ -5,6 +5,7 @@
 
 mod local;
 mod map;
+mod scatter;
 mod search;
 mod surface;
 mod walk;
@@ -105,7 +106,8 @@ impl Setup {
             false => None,
         };
         let threads = flags.hardware.thread_count();
-        let search = gauge.map(|gauge| Search::new((division, parts), along, &gauge, threads));
+        let search =
+            gauge.as_ref().map(|gauge| Search::new((division, parts), along, gauge, threads));
         let found = search.as_ref().filter(|_| flags.irf_shifts.is_none()).and_then(|search| {
             let (course, _) = search.course().filter(|&(_, evidence)| evidence > MOVES)?;
             Some((search.values_ns(&course), course))

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use super::MOVES;
 use super::local::{Gauge, Measured};
 use super::map::ShiftMap;
+use super::scatter::{self, Class};
 use super::surface::Surface;
 use super::walk::Walk;
 use crate::calibration::parts::{Division, Moments, Parts};
@@ -32,13 +34,22 @@ pub(super) struct Search<'a> {
     groups: Vec<(Vec<usize>, f64, Option<Measured>)>,
     /// Of the photons in each part, if the survey has kept that.
     moments: BTreeMap<usize, Moments>,
-    pulse_ns: f64,
+    decays: &'a Decays,
+    gauge: &'a Gauge,
 }
 
 type Decays = BTreeMap<usize, Vec<f64>>;
 
 fn photons(decay: &[f64]) -> f64 {
     decay.iter().sum()
+}
+
+fn sum_of(decays: &Decays, group: &[usize]) -> Vec<f64> {
+    let mut sum = decays[&group[0]].clone();
+    for part in &group[1..] {
+        sum.iter_mut().zip(&decays[part]).for_each(|(sum, count)| *sum += count);
+    }
+    sum
 }
 
 /// Frames are joined to those that follow, within a channel.
@@ -86,9 +97,9 @@ pub(super) fn is_worth_trying(parts: &Parts, along: Along) -> bool {
 
 impl<'a> Search<'a> {
     pub(super) fn new(
-        (division, parts): (&'a Division, &Parts),
+        (division, parts): (&'a Division, &'a Parts),
         along: Along,
-        gauge: &Gauge,
+        gauge: &'a Gauge,
         threads: usize,
     ) -> Self {
         let (decays, groups) = match along {
@@ -99,15 +110,12 @@ impl<'a> Search<'a> {
             Along::Field => (&parts.blocks, join_blocks(&parts.blocks, division.sides)),
         };
         let measure = |group: Vec<usize>| {
-            let mut sum = decays[&group[0]].clone();
-            for part in &group[1..] {
-                sum.iter_mut().zip(&decays[part]).for_each(|(sum, count)| *sum += count);
-            }
+            let sum = sum_of(decays, &group);
             (group, photons(&sum), gauge.measure(&sum))
         };
         let moments = parts.moments_of_all();
         let groups = parallel::map(threads, groups.into_iter(), measure);
-        Self { division, along, groups, moments, pulse_ns: gauge.pulse_ns() }
+        Self { division, along, groups, moments, decays, gauge }
     }
 
     /// For each part, what one of its photons counts for in the rise of a sum.
@@ -134,29 +142,44 @@ impl<'a> Search<'a> {
         self.groups.iter().filter_map(|(group, _, measured)| Some((&group[..], (*measured)?)))
     }
 
-    /// The posterior of the shifts, and its log Bayes factor against one shift. `None` if few parts have a pulse.
+    /// The posterior of the shifts, and its log Bayes factor against one shift. `None` if few parts have a pulse,
+    /// or what looks like a movement is scattered light.
     pub(super) fn course(&self) -> Option<(Course, f64)> {
         self.measured().nth(1)?;
-        Some(match self.along {
+        let (course, evidence) = match self.along {
             Along::Frames => {
                 let Division { stretches, frames, channels, .. } = *self.division;
                 let mut seen = vec![None; stretches];
                 for (group, measured) in self.measured() {
                     seen[group[group.len() / 2]] = Some(measured);
                 }
-                let walk =
-                    Walk::new(&seen, if stretches == frames { channels } else { 1 }, self.pulse_ns);
+                let walk = Walk::new(
+                    &seen,
+                    if stretches == frames { channels } else { 1 },
+                    self.gauge.pulse_ns(),
+                );
                 let evidence = walk.evidence;
                 (Course::Walk(walk), evidence)
             }
             Along::Field => {
                 let seen =
                     self.measured().map(|(group, measured)| (self.position(group), measured));
-                let surface = Surface::new(&Vec::from_iter(seen), self.pulse_ns);
+                let surface = Surface::new(&Vec::from_iter(seen), self.gauge.pulse_ns());
                 let evidence = surface.evidence;
                 (Course::Surface(surface), evidence)
             }
-        })
+        };
+        let class = |(group, measured): (&[usize], Measured)| Class {
+            shift_ns: match &course {
+                Course::Walk(walk) => walk.shifts_ns[group[group.len() / 2]],
+                Course::Surface(surface) => surface.shift_ns(self.position(group)),
+            },
+            height: measured.height,
+            histogram: sum_of(self.decays, group),
+        };
+        let is_scatter =
+            evidence > MOVES && scatter::explains(self.gauge, self.measured().map(class).collect());
+        (!is_scatter).then_some((course, evidence))
     }
 
     /// A course's shifts in the parts that have a pulse, each weighted by the height of its part. Those of a block
