@@ -137,7 +137,7 @@ impl Header {
         };
         // Each entry is the significance of one stored byte, with 1 for the least.
         let order = self.list(["representation", "byte_order"]);
-        let ranks: Vec<u8> = order.iter().filter_map(|rank| rank.parse().ok()).collect();
+        let ranks: Vec<u8> = order.iter().filter_map(|rank| rank.parse::<u8>().ok()).collect();
         let big_endian = !ranks.is_sorted();
         if big_endian && !ranks.iter().rev().is_sorted() {
             return Err(Error::Data(format!(
