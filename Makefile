@@ -12,7 +12,7 @@ XVFB ?= $(if $(filter Linux,$(shell uname)),env -u WAYLAND_DISPLAY xvfb-run -a -
 
 demo: build
 	@mkdir -p demo
-	$(FLIMGRID) fit assets/cells.h5 --labels assets/cells_labels.png --bin 1 -o demo/cells.h5 --report --force
+	$(FLIMGRID) fit assets/cells.h5 --labels assets/cells_labels.png --prior spatial -o demo/cells.h5 --report --force
 	@echo "Open demo/cells.html in a browser."
 
 build:
@@ -55,10 +55,12 @@ bench: build $(PEERS)/ready
 	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/compare.py $(COMPARE)
 	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/scaling.py
 	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/models.py
+	FLIMGRID=$(FLIMGRID) $(PEERS)/bin/python benches/priors.py
 
 figures: build $(VENV)/ready
 	@test -n "$$FLIMGRID_DATA" || { echo "Set FLIMGRID_DATA to the folder of reference data." >&2; exit 1; }
 	$(VENV)/bin/python scripts/paper_figures.py $(FLIMGRID) "$$FLIMGRID_DATA/kaye" $(CARGO_TARGET_DIR)/figures
+	$(VENV)/bin/python scripts/dim_figure.py $(FLIMGRID) "$$FLIMGRID_DATA/instruments" $(CARGO_TARGET_DIR)/figures/dim.png
 
 test-packages:
 	@sh scripts/install-packages.sh test

@@ -14,6 +14,7 @@ struct Params {
     tail: f32,
     doubtful_end: f32,
     doubtful_variance: f32,
+    band_doubts: f32,
 }
 
 // One workgroup's members. The places are in `input`.
@@ -21,6 +22,7 @@ struct Item {
     rows_at: u32,
     lists_at: u32,
     bins_at: u32,
+    states_at: u32,
     coefficients_at: u32,
     terms: u32,
     members: u32,
@@ -101,6 +103,11 @@ fn sum(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ind
         best_chunk.low = select(best_chunk.low, vec4f(f32(chunk)), logs.low > best.low);
         best_chunk.high = select(best_chunk.high, vec4f(f32(chunk)), logs.high > best.high);
         best = Eight(max(best.low, logs.low), max(best.high, logs.high));
+        if item.states_at != 0u {
+            let state = (input[item.states_at + point / 4u] >> (point % 4u * 8u)) & 0xffu;
+            logs.low += four(item.coefficients_at + (item.terms + state) * MEMBERS);
+            logs.high += four(item.coefficients_at + (item.terms + state) * MEMBERS + 4u);
+        }
         let weights = Eight(weight(logs.low + number(row_at)), weight(logs.high + number(row_at)));
         squares = Eight(squares.low + weights.low * weights.low, squares.high + weights.high * weights.high);
         put(index, weights);

@@ -39,6 +39,7 @@ mod error;
 mod fit;
 mod io;
 mod lanes;
+mod learned;
 mod model;
 mod notes;
 mod parallel;

@@ -64,6 +64,7 @@ def fit(
     pulses: float | None = None,
     photons_per_pulse: float | None = None,
     dead_time: Value | None = None,
+    prior: Literal["uniform", "image", "spatial"] | None = None,
     grid: str | Mapping[str, int] | None = None,
     method: Literal["grid", "mcmc"] | None = None,
     seed: int | None = None,
@@ -126,6 +127,8 @@ def fit(
     pile_up, pulses, photons_per_pulse, dead_time
         Allow for the photons that a dead detector misses. The rate is each pixel's own, from the
         file's timing, the attribute ``pulses`` or this keyword; or else one for all.
+    prior
+        ``"image"`` or ``"spatial"`` learns the pixels' prior from each plane, for dim images.
     grid, method, seed, interval, marginals, joint, evidence
         How the posterior is computed, and how much of it is kept.
     phasor
@@ -278,7 +281,10 @@ def simulate(
     shape: int | str | Sequence[int] | None = None,
     bins: int | None = None,
     photons: float | None = None,
-    pattern: Literal["cells", "gradient", "prior"] | None = None,
+    pattern: Literal[
+        "cells", "gradient", "prior", "nuclei", "smooth", "spots", "independent", "texture"
+    ]
+    | None = None,
     period: Value | None = None,
     bin_width: Value | None = None,
     tau_short: Value | Range | None = None,

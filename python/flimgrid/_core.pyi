@@ -51,6 +51,7 @@ class Plan(TypedDict):
     letters: str
     channel: int | None
     radius: int
+    learns: bool
     mask: NDArray[Any] | None
     labels: NDArray[Any] | None
 

@@ -6,8 +6,9 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import dask.array as da
 import numpy as np
@@ -61,12 +62,22 @@ def _fit(
         variable["path"]: np.asarray(variable["values"][core])
         for variable in contents["variables"]
         if _is_map(variable["path"])
+    } | {
+        variable["path"]: np.asarray(variable["values"])
+        for variable in contents["variables"]
+        if _is_learned(variable["path"])
     }
+
+
+def _is_learned(path: str) -> bool:
+    """Whether it has an entry for each plane."""
+    scales = ("prior/plane", "prior/state", "prior/edge", "prior/photons")
+    return path.startswith("prior/") and path not in scales
 
 
 def _is_map(path: str) -> bool:
     is_scale = len(path) == 1 or path in ("bin", "bin_2", "edge")
-    return not (is_scale or path.startswith(("pooled/", "regions/")))
+    return not (is_scale or path.startswith(("pooled/", "regions/", "prior/")))
 
 
 def _part(image: Image, region: Region) -> Image:
@@ -111,6 +122,9 @@ def _arranged(counts: da.Array, plan: Plan) -> tuple[da.Array, str, list[int]]:
     counts = counts.transpose([letters.index(letter) for letter in axes + "H"])
     radii = [plan["radius"] if letter in "YX" else 0 for letter in axes]
     chunks = [_joined(counts.chunks[axis], max(radius, 1)) for axis, radius in enumerate(radii)]
+    if plan["learns"]:
+        first = min((axes.index(letter) for letter in "YX" if letter in axes), default=0)
+        chunks = [(1,) * n if axis < first else (n,) for axis, n in enumerate(counts.shape[:-1])]
     depths = [radius if len(own) > 1 else 0 for radius, own in zip(radii, chunks, strict=True)]
     return counts.rechunk((*chunks, -1)), axes, depths
 
@@ -150,6 +164,8 @@ def fit(signal: Signal, request: Request) -> tuple[Contents, str]:
         for index, area, core in _blocks(chunks, depths)
     }
     name, graph = _tasks("fit", counts, shared, calls)
+    lengths = dict(zip(axes, map(sum, chunks), strict=True))
+    planes = prod(lengths[axis] for axis in axes if axis not in "YX") if {*"YX"} & {*axes} else 1
     for variable in contents["variables"]:
         path, pattern = variable["path"], variable["values"]
         if _is_map(path):
@@ -158,6 +174,18 @@ def fit(signal: Signal, request: Request) -> tuple[Contents, str]:
             shape = (*chunks, *((length,) for length in own))
             lazy: Any = da.Array(_above(graph, name, key, layer), key, shape, pattern.dtype)
             variable["values"] = lazy
+        elif _is_learned(path):
+            own, key = pattern.shape[1:], f"{path.replace('/', '_')}-{uuid.uuid4().hex}"
+            layer = {
+                (key, i, *[0] * len(own)): (itemgetter(path), (name, *at))
+                for i, at in enumerate(calls)
+            }
+            shape = ((planes // len(calls),) * len(calls), *((length,) for length in own))
+            variable["values"] = cast(
+                Any, da.Array(_above(graph, name, key, layer), key, shape, pattern.dtype)
+            )
+        elif path == "prior/plane":
+            variable["values"] = np.arange(planes)
         elif len(path) == 1:
             variable["values"] = np.arange(sum(chunks[axes.index(path)]))
     return contents, plan["letters"]

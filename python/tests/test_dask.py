@@ -108,3 +108,13 @@ def test_chunks_keep_pile_up_and_the_controls():
     assert whole.pooled_p_value > 1e-3
     assert whole.pooled_f_background_decay_mean < 0.03
     assert_same(flimgrid.fit(cells.chunk({"Y": 5, "X": 4}), **keywords).compute(), whole)
+
+
+def test_a_learned_prior_is_that_of_each_whole_plane():
+    stack = flimgrid.simulate(shape=(2, 16, 20), bins=64, photons=30, pattern="nuclei")
+    keywords = {"prior": "spatial", "quiet": True, **FIXED}
+    lazy = flimgrid.fit(stack.chunk({"Y": 5, "X": 7}), **keywords)
+    whole = flimgrid.fit(stack, **keywords)
+    assert whole.prior_probability.dims == ("prior_plane", "prior_state")
+    assert whole.prior_gain.median() > 2
+    assert_same(lazy.compute(), whole)

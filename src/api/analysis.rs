@@ -175,6 +175,16 @@ impl<'a> Analysis<'a> {
         self.set("dead_time", ns)
     }
 
+    /// Learns the pixels' prior from the distribution of their parameters over each plane.
+    pub fn image_prior(self) -> Self {
+        self.set("prior", "image")
+    }
+
+    /// Learns it from their neighbours too. It is the choice for dim images.
+    pub fn spatial_prior(self) -> Self {
+        self.set("prior", "spatial")
+    }
+
     /// The probability between [`lower`](crate::Summary::lower) and [`upper`](crate::Summary::upper).
     /// The default is 0.95.
     pub fn interval(self, probability: f64) -> Self {

@@ -7,11 +7,13 @@ use std::sync::Arc;
 
 use crate::counts::with_counts;
 use crate::error::{Error, Result};
+use crate::model::population::{Population, STATES, Vector};
 use crate::model::{
     Model, Parameters, Point, Quantity, Span, Template, log_likelihood, relative_rates,
 };
 use crate::posterior::groups::Groups;
 use crate::posterior::samples::{Sample, summarise};
+use crate::posterior::window::Belief;
 use crate::posterior::{Backend, Batch, Fits, Head, Method, Problem, Solver, Tiling};
 
 /// A point whose log-weight is this far below the largest cannot move a variance that `f32` can hold.
@@ -198,6 +200,75 @@ impl Nest<'_> {
             self.fractions(component + 1, left - fraction)
         })
     }
+
+    /// Under a learned prior: over the nuisances from this one on, at the offsets of those before it.
+    fn nuisances(
+        &mut self,
+        (population, class): (&Population, usize),
+        mut offset: Vector,
+        place: usize,
+    ) -> Integral {
+        if place == population.coordinates.len() {
+            let Some(at) = population.parameters(class, &offset) else { return Integral::sum([]) };
+            for decay in 0..self.model.prior.decays() {
+                if at.tau_ns[decay] != self.at.tau_ns[decay] {
+                    self.set_lifetime(decay, at.tau_ns[decay]);
+                }
+            }
+            self.at = at;
+            return self.here();
+        }
+        let room = population.room(class, place, offset[0]);
+        // Beyond this, the density has fallen by more than is negligible.
+        let reach = 20.0 * population.classes[class].sd[place];
+        integrate(
+            Span::new(room.clamp(-reach), room.clamp(reach)),
+            self.cells,
+            std::convert::identity,
+            |value| {
+                offset[place] = value;
+                Integral::sum([(
+                    self.nuisances((population, class), offset, place + 1),
+                    population.density(class, place, offset[0], value),
+                )])
+            },
+        )
+    }
+
+    /// Under a learned prior: over every state. One that a first look finds to matter is done again, finely.
+    fn states(&mut self, population: &Population, belief: &Belief) -> Integral {
+        // The nuisances are all but normal, and take few cells.
+        let fine = self.cells;
+        let mut over = |state: usize, [cells, inner]: [usize; 2]| {
+            self.cells = inner;
+            let positions = Span::new(state as f64, state as f64 + 1.0);
+            let integral = integrate(positions, cells, std::convert::identity, |position| {
+                let mut offset = Vector::default();
+                offset[0] = population.index_at(position);
+                self.nuisances((population, belief.class), offset, 1)
+            });
+            Integral::sum([(integral, f64::from(belief.log_masses[state]).exp())])
+        };
+        let first = Vec::from_iter((0..STATES).map(|state| over(state, [1, 6])));
+        let top = first.iter().map(|integral| integral.log_value).fold(f64::MIN, f64::max);
+        let refine = |(state, first): (usize, Integral)| {
+            (
+                if first.log_value > top - 8.0 {
+                    over(
+                        state,
+                        [
+                            (fine as f64 * ((first.log_value - top) / 4.0).exp()) as usize / 5,
+                            (fine / 3).max(12),
+                        ],
+                    )
+                } else {
+                    first
+                },
+                1.0,
+            )
+        };
+        Integral::sum(first.into_iter().enumerate().map(refine))
+    }
 }
 
 /// The groups serve the test of the fit, and give the live shares under pile-up.
@@ -205,12 +276,21 @@ struct ReferenceSolver(Problem, Groups);
 
 impl ReferenceSolver {
     /// Also gives the number of points that sets how much a marginal is smoothed.
-    fn posterior(&self, model: &Model, counts: &[f64]) -> (Integral, Option<f64>) {
+    fn posterior(
+        &self,
+        model: &Model,
+        counts: &[f64],
+        learned: Option<(&Population, &Belief)>,
+    ) -> (Integral, Option<f64>) {
         let at = model.prior.corner();
         let cells = CELLS[model.prior.dimensions().min(CELLS.len() - 1)];
         let mut nest = Nest { model, counts, cells, at, templates: model.templates(&at) };
         let Method::Uniform(grid) = &self.0.method else {
-            return (nest.lifetimes(0), Some((cells as f64 / 6.0).powi(4).min(1e4)));
+            let integral = learned.map(|(population, belief)| nest.states(population, belief));
+            return (
+                integral.unwrap_or_else(|| nest.lifetimes(0)),
+                Some((cells as f64 / 6.0).powi(4).min(1e4)),
+            );
         };
         let mut point = |index: usize| {
             let (at, log_weight) = grid.point(index);
@@ -233,13 +313,16 @@ impl ReferenceSolver {
 impl Solver for ReferenceSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
         let mut fits = Fits::new(&self.0, batch.members.len());
-        for &member in batch.members {
+        for (position, &member) in batch.members.iter().enumerate() {
             let model =
                 &*self.0.model.seen_by(self.1.live(batch.counts, batch.grouped, member).as_deref());
             let first = member * model.instrument.time.bins;
             let counts =
                 with_counts!(batch.counts, values => model.instrument.select(&values[first..]));
-            let (Integral { log_value, mut points }, smoothing) = self.posterior(model, &counts);
+            let learned =
+                batch.beliefs.map(|beliefs| (&beliefs.learned.population, beliefs.each[position]));
+            let (Integral { log_value, mut points }, smoothing) =
+                self.posterior(model, &counts, learned);
             for point in &mut points {
                 point.weight = (point.weight - log_value).exp();
             }

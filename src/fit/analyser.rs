@@ -1,9 +1,13 @@
 //! Everything that is done to a tile of histograms: the posterior, fit quality, evidence and flags.
 
-use std::sync::Arc;
+mod learned;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 
 use super::engine::Engine;
 use super::irfs::Irfs;
+use super::planes::Planes;
 use super::totals::{Total, Totals};
 use crate::counts::{Counts, with_counts};
 use crate::error::Result;
@@ -11,11 +15,25 @@ use crate::io::selection::{PixelMap, is_inside};
 use crate::io::values::map_counts;
 use crate::model::{Model, Prior, Quantity};
 use crate::parallel;
+use crate::posterior::groups::GROUPS;
 use crate::posterior::quality::{POOR_FIT, p_values};
+use crate::posterior::window::{Belief, Learned};
 use crate::posterior::{
     Batch, Detail, Exposure, Fits, Flag, Head, Method, Problem, Solver, Summary, Tiling,
     is_resolved,
 };
+
+/// Which pixels are fitted, and under which prior.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Pixels<'a> {
+    pub mask: Option<&'a PixelMap>,
+    pub min_photons: f64,
+    /// `None` for the uniform prior.
+    pub planes: Option<&'a Planes>,
+}
+
+/// A member's learned prior, if its plane has one.
+pub(super) type Held<'a> = Option<(&'a Learned, Belief)>;
 
 /// The answers for one tile.
 #[derive(Default)]
@@ -29,6 +47,8 @@ pub(crate) struct Tile {
     pub p_values: Vec<f32>,
     /// Empty without `--evidence`.
     pub log_bayes_factors: Vec<f32>,
+    /// Empty under the uniform prior.
+    pub gains: Vec<f32>,
     /// By member and quantity. Empty but for regions.
     pub totals: Vec<Total>,
 }
@@ -45,13 +65,14 @@ impl Tile {
         }
         let mut tile = Self { fits: Fits::new(problem, origins.len()), ..Self::default() };
         for (share, at) in origins {
-            let Self { fits, p_values, log_bayes_factors, .. } = &shares[share].1;
+            let Self { fits, p_values, log_bayes_factors, gains, .. } = &shares[share].1;
             let quantities = fits.quantities.len();
             tile.fits.heads.push(*fits.head(at));
             tile.fits.summaries.extend(fits.summaries(at));
             tile.fits.details.extend(fits.details(at));
             let convergence = fits.convergence.get(at * quantities..(at + 1) * quantities);
             tile.fits.convergence.extend(convergence.unwrap_or_default());
+            tile.gains.extend(gains.get(at));
             tile.p_values.push(p_values[at]);
             tile.log_bayes_factors.extend(log_bayes_factors.get(at));
         }
@@ -77,6 +98,8 @@ pub(crate) struct Analyser<'a> {
     /// In place of the problem's IRF, if the histograms differ in theirs.
     irfs: Option<Irfs<'a>>,
     totals: Option<Totals<'a>>,
+    /// By the key of an IRF: what [`Self::correction`] has found.
+    corrections: Mutex<BTreeMap<u64, [f32; GROUPS]>>,
 }
 
 /// The flags of a histogram that was fitted.
@@ -120,6 +143,7 @@ impl<'a> Analyser<'a> {
             evidence,
             irfs: None,
             totals: None,
+            corrections: Mutex::default(),
         })
     }
 
@@ -188,9 +212,12 @@ impl<'a> Analyser<'a> {
         Ok(parallel::map(batch.threads, batch.members.iter().enumerate(), factor))
     }
 
-    /// The posteriors, p-values and evidence of a batch, which is not empty.
-    fn fit(&self, batch: Batch<'_>) -> Result<Tile> {
-        let (fits, Batch { grouped, members, threads, .. }) = (self.solver.fit(batch)?, batch);
+    /// The posteriors, p-values and evidence of a batch, which is not empty. `held` is empty under the uniform prior.
+    /// The p-values and the evidence are under that in any case: they are to judge the model, not the neighbours.
+    fn fit(&self, batch: Batch<'_>, held: &[&Held<'_>]) -> Result<Tile> {
+        let silent = Batch { advance: &|_| (batch.advance)(0), ..batch };
+        let (mut fits, Batch { grouped, members, threads, .. }) =
+            (self.solver.fit(if held.is_empty() { batch } else { silent })?, batch);
         let factors =
             self.evidence.as_ref().map(|evidence| self.log_bayes_factors(evidence, batch, &fits));
         Ok(Tile {
@@ -202,13 +229,20 @@ impl<'a> Analyser<'a> {
                 threads,
             ),
             log_bayes_factors: factors.transpose()?.unwrap_or_default(),
+            gains: self.reweigh(batch, held, &mut fits)?,
             fits,
             ..Tile::default()
         })
     }
 
     /// The same, with the members split among solvers by their IRFs.
-    fn fit_apart(&self, irfs: &Irfs<'_>, first: usize, batch: Batch<'_>) -> Result<Tile> {
+    fn fit_apart(
+        &self,
+        irfs: &Irfs<'_>,
+        first: usize,
+        batch: Batch<'_>,
+        held: &[&Held<'_>],
+    ) -> Result<Tile> {
         let shares = irfs.shares(first, batch.members);
         // Threads take a share each if there are enough to keep them busy.
         let [apart, threads] =
@@ -229,7 +263,10 @@ impl<'a> Analyser<'a> {
                 &own.solver.groups().count_under(exposure, counts, threads),
                 &Vec::from_iter(0..positions.len()),
             );
-            Ok((positions, own.fit(Batch { counts, grouped, members, threads, ..batch })?))
+            let held = Vec::from_iter(
+                positions.iter().filter_map(|&position| held.get(position).copied()),
+            );
+            Ok((positions, own.fit(Batch { counts, grouped, members, threads, ..batch }, &held)?))
         };
         let shares = parallel::map(apart, shares.into_iter(), fit_share);
         Ok(Tile::joined(&self.problem, &shares.into_iter().collect::<Result<Vec<_>>>()?))
@@ -241,8 +278,7 @@ impl<'a> Analyser<'a> {
         &self,
         counts: &Counts,
         first: usize,
-        mask: Option<&PixelMap>,
-        min_photons: f64,
+        Pixels { mask, min_photons, planes }: Pixels<'_>,
         threads: usize,
         advance: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tile> {
@@ -252,11 +288,16 @@ impl<'a> Analyser<'a> {
             photons[pixel] > 0.0 && photons[pixel] >= min_photons && is_inside(mask, first + pixel)
         };
         let members: Vec<usize> = (0..photons.len()).filter(wanted).collect();
-        let batch = Batch { counts, grouped: &grouped, members: &members, threads, advance };
+        let batch =
+            Batch { counts, grouped: &grouped, members: &members, beliefs: None, threads, advance };
+        let held = planes.map(|planes| {
+            planes.beliefs(&self.see(&grouped, first, &members, 0.0, &planes.pooled), threads)
+        });
+        let held = Vec::from_iter(held.iter().flatten());
         let mut tile = match &self.irfs {
             _ if members.is_empty() => Tile::default(),
-            Some(irfs) => self.fit_apart(irfs, first, batch)?,
-            None => self.fit(batch)?,
+            Some(irfs) => self.fit_apart(irfs, first, batch, &held)?,
+            None => self.fit(batch, &held)?,
         };
         tile.flags = vec![Flag::NotFitted as u8; photons.len()];
         for (at, (&member, &p_value)) in members.iter().zip(&tile.p_values).enumerate() {

@@ -18,6 +18,7 @@ enum Content {
     Flags,
     PValue,
     LogBayesFactor,
+    PriorGain,
     /// A quantity's place among those that vary, and which of its numbers.
     Summary(usize, usize),
     Total(usize, usize),
@@ -127,6 +128,16 @@ impl Columns {
         }
     }
 
+    /// Adds what a learned prior gives besides the summaries.
+    pub(crate) fn add_gain(&mut self, problem: &Problem) {
+        let name = problem.model.prior.leading().name();
+        let meaning = format!(
+            "gain from the prior: variance of {name} under the uniform prior, over that under the learned one"
+        );
+        self.fields.push(Field::new("prior_gain", meaning, "1"));
+        self.contents.push(Content::PriorGain);
+    }
+
     pub(crate) fn fill(&self, problem: &Problem, tile: &Tile, threads: usize) -> Vec<Values> {
         // NaN for the pixels that were not fitted, and for each other what `fill` makes of its position.
         fn spread(tile: &Tile, width: usize, fill: impl Fn(usize, &mut [f32])) -> Values {
@@ -144,6 +155,7 @@ impl Columns {
             Content::LogBayesFactor => {
                 spread(tile, 1, |at, out| out[0] = tile.log_bayes_factors[at])
             }
+            Content::PriorGain => spread(tile, 1, |at, out| out[0] = tile.gains[at]),
             Content::Summary(q, which) => Values::F32(std::mem::take(&mut summaries[q][which])),
             Content::Total(q, which) => spread(tile, 1, |at, out| {
                 out[0] = tile.totals[at * fits.quantities.len() + q][which]

@@ -10,7 +10,7 @@ use crate::backend::gpu::{self, Gpu};
 use crate::backend::reference::Reference;
 use crate::error::{Error, Result};
 use crate::parallel::lock;
-use crate::posterior::solver::first_level;
+use crate::posterior::attempts::first_level;
 use crate::posterior::sum::{Goal, Kernel, Sum};
 use crate::posterior::{Backend, Method, Problem, Solver};
 use crate::settings::{BackendChoice, Flags, HardwareFlags};

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::io::result::Values;
 use crate::io::result::write::{Field, ResultWriter};
 use crate::model::Response;
-use crate::posterior::solver::FEW;
+use crate::posterior::attempts::FEW;
 
 /// Pixels of `/irf_shift` that are written at a time.
 const WRITTEN_PIXELS: usize = 1 << 18;

@@ -2,17 +2,18 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use super::analyser::{Analyser, Tile};
-use super::columns::{Columns, MARGINAL_SCALES};
+use super::analyser::{Analyser, Pixels};
+use super::columns::MARGINAL_SCALES;
 use super::engine::Engine;
 use super::irfs::{self, Irfs};
-use super::outcome::{Outcome, Tally};
+use super::outcome::{DIM_PHOTONS, Outcome};
+use super::pass::Pass;
 use super::phasors::Phasors;
+use super::planes::Learning;
 use super::pooled;
 use super::totals::Totals;
 use crate::Progress;
@@ -27,9 +28,8 @@ use crate::io::output::PendingFile;
 use crate::io::result::Values;
 use crate::io::result::destination::Destination;
 use crate::io::result::write::{Field, ResultWriter};
-use crate::io::selection::PixelMap;
 use crate::io::source::{Layout, Source};
-use crate::io::tiles::for_each_tile;
+use crate::learned::LEAST_PIXELS;
 use crate::posterior::{Detail, Method, Problem, UniformGrid};
 use crate::settings::values::Grid;
 use crate::settings::{Flags, MethodChoice};
@@ -44,6 +44,8 @@ pub(crate) struct Job {
     pub calibration: Calibration,
     /// Of the pixels.
     pub problem: Problem,
+    /// `None` for the uniform prior.
+    learning: Option<Learning>,
     started: Instant,
 }
 
@@ -57,71 +59,6 @@ pub(crate) fn claim_output(
     let files = named_files(flags);
     let inputs: Vec<&Path> = files.iter().map(AsRef::as_ref).chain([input]).collect();
     PendingFile::create(path, force, &inputs)
-}
-
-/// Some histograms to fit, and where in the result they go.
-struct Pass<'a> {
-    group: &'a str,
-    scales: Vec<String>,
-    source: &'a mut dyn Source,
-    mask: Option<&'a PixelMap>,
-    min_photons: f64,
-    /// As the source gives one.
-    histogram_bytes: usize,
-    phasors: Option<&'a Phasors>,
-}
-
-impl Pass<'_> {
-    /// `preface` writes whatever is to come before the maps.
-    fn run(
-        self,
-        analyser: &Analyser<'_>,
-        threads: usize,
-        writer: &mut ResultWriter,
-        preface: impl FnOnce(&mut ResultWriter) -> Result<()>,
-        progress: &(dyn Fn(usize) -> Result<()> + Sync),
-    ) -> Result<Tally> {
-        let mut columns = Columns::new(&analyser.problem, analyser.has_evidence());
-        if analyser.has_totals() {
-            columns.add_totals(&analyser.problem);
-        }
-        let mut fields = columns.fields.clone();
-        fields.extend(self.phasors.iter().flat_map(|_| Phasors::fields()));
-        let fill = |counts: &Counts, first, tile: &Tile, threads| {
-            let mut values = columns.fill(&analyser.problem, tile, threads);
-            values.extend(self.phasors.iter().flat_map(|own| {
-                own.columns(counts, &tile.members, analyser.irfs().map(|irfs| (irfs, first)))
-            }));
-            values
-        };
-        let mut tally = Tally::default();
-        let [tile_pixels, tiles, threads] = analyser.tiling().plan(self.histogram_bytes, threads);
-        let done = AtomicUsize::new(0);
-        let advance = |more: usize| progress(done.fetch_add(more, Ordering::Relaxed) + more);
-        let work = |counts: &mut Counts, first| {
-            // The solver may tell of some pixels early; the others are told of with their tile.
-            let told = AtomicUsize::new(0);
-            let tile =
-                analyser.analyse(counts, first, self.mask, self.min_photons, threads, &|more| {
-                    told.fetch_add(more, Ordering::Relaxed);
-                    advance(more)
-                })?;
-            advance(tile.flags.len() - told.into_inner())?;
-            Ok((fill(counts, first, &tile, threads), Tally::of(&tile)))
-        };
-        let make_taker = || {
-            preface(writer)?;
-            let like = fill(&Counts::default(), 0, &Tile::default(), 1);
-            let mut maps = writer.maps(self.group, &self.scales, &fields, &like)?;
-            let (tally, writer) = (&mut tally, writer);
-            Ok(move |(values, part): (_, Tally), first| {
-                tally.add(&part);
-                writer.put(&mut maps, first, part.pixels, values)
-            })
-        };
-        for_each_tile(self.source, tile_pixels, tiles, work, make_taker)?;
-        Ok(tally)
-    }
 }
 
 fn indices(length: usize) -> Values {
@@ -157,6 +94,7 @@ impl Job {
         if flags.bin.is_some_and(|radius| radius > 0) {
             binning::plane(layout).map_err(blame)?;
         }
+        let mut learning = Learning::new(flags.prior.unwrap_or_default(), layout).map_err(blame)?;
         if flags.joint && layout.pixels() > MAX_JOINT_HISTOGRAMS {
             return Err(Error::Usage(format!(
                 "--joint is for inputs of up to {MAX_JOINT_HISTOGRAMS} histograms, and {} has {}; use --marginals",
@@ -194,7 +132,10 @@ impl Job {
             interval: calibration.resolved.interval.unwrap_or(0.95),
             histograms: survey.pixels,
         };
-        Ok(Self { input, survey, calibration, problem, started })
+        if let Some(learning) = &mut learning {
+            learning.start_at(calibration.pooled.as_ref(), &problem.model.prior);
+        }
+        Ok(Self { input, survey, calibration, problem, learning, started })
     }
 
     /// Lends out the histograms as the pixels are fitted: binned, if `--bin` asks for it.
@@ -247,8 +188,8 @@ impl Job {
             group: "regions/",
             scales,
             source: &mut source,
-            mask: None,
-            min_photons: 0.0,
+            pixels: Pixels::default(),
+            learning: None,
             histogram_bytes: size_of::<f64>() * self.input.time.bins,
             phasors,
         };
@@ -304,14 +245,34 @@ impl Job {
             _ => size_of::<f64>(),
         };
         let histogram_bytes = count_bytes * layout.bins;
+        let learning = self.learning.take();
         let tally = self.with_pixels(|source| {
-            let (scales, mask) = (scales.clone(), mask.as_ref());
-            let pass =
-                Pass { group: "", scales, source, mask, min_photons, histogram_bytes, phasors };
+            let (scales, pixels_fitted) =
+                (scales.clone(), Pixels { mask: mask.as_ref(), min_photons, planes: None });
+            let pass = Pass {
+                group: "",
+                scales,
+                source,
+                pixels: pixels_fitted,
+                learning: learning.as_ref(),
+                histogram_bytes,
+                phasors,
+            };
             pass.run(&analyser, engine.threads, &mut writer, preface, &|done| {
                 progress(done, pixels + regions)
             })
         })?;
+        if tally.unlearned > 0 {
+            self.input.notes.warn(format!(
+                "A prior is learned from {LEAST_PIXELS} pixels with photons or more. Planes with fewer keep the uniform one: here {}.",
+                tally.unlearned
+            ));
+        }
+        if flags.prior.is_none() && tally.is_dim() && binning::plane(&layout).is_ok() {
+            self.input.notes.choose(format!(
+                "Most pixels have under {DIM_PHOTONS} photons, so the uniform prior shapes the maps. --prior spatial learns one from the image."
+            ));
+        }
         if let Some(movement) = &calibration.movement {
             irfs::write_shifts(&mut writer, &movement.map, &scales, pixels)?;
         }

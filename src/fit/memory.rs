@@ -39,7 +39,14 @@ pub(crate) fn fit_all(
     let work = |counts: &mut Counts, _| {
         let grouped = &solver.groups().count(counts, threads);
         let members = &Vec::from_iter(0..grouped.photons.len());
-        solver.fit(Batch { counts, grouped, members, threads, advance: &|_| progress(0, pixels) })
+        solver.fit(Batch {
+            counts,
+            grouped,
+            members,
+            beliefs: None,
+            threads,
+            advance: &|_| progress(0, pixels),
+        })
     };
     let take = |tile: Fits, first: usize| {
         fits[first..].iter_mut().zip(tile.pixels()).for_each(|(to, fit)| *to = fit);

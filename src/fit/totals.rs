@@ -4,7 +4,7 @@
 //! independent errors. How far an estimate moves is added in quadrature to each side of its interval, as in Zou and
 //! Donner's method of variance estimates recovery.
 
-use super::analyser::{Analyser, Tile};
+use super::analyser::{Analyser, Pixels, Tile};
 use super::engine::Engine;
 use super::irfs::Irfs;
 use crate::calibration::Calibration;
@@ -12,7 +12,7 @@ use crate::calibration::estimates::{REACH, Scenario};
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::model::{Model, Span};
-use crate::posterior::solver::FEW;
+use crate::posterior::attempts::FEW;
 use crate::posterior::{Detail, Fits, Method, Problem, Summary};
 
 pub(crate) const NAMES: [&str; 3] = ["sd_total", "lower_total", "upper_total"];
@@ -116,7 +116,7 @@ impl<'a> Totals<'a> {
             let engine = Engine::on_cpu(threads);
             let mut analyser = Analyser::new(&engine, problem, false)?.with_irfs(irfs.clone());
             analyser.exposure = fitted_by.exposure.clone();
-            Ok(analyser.analyse(counts, first, None, 0.0, threads, &|_| advance(0))?.fits)
+            Ok(analyser.analyse(counts, first, Pixels::default(), threads, &|_| advance(0))?.fits)
         };
         let refit_pair = |[low, high]: &[Variant<'_>; 2]| Ok([refit(low)?, refit(high)?]);
         let (centre, pairs) =

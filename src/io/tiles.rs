@@ -1,5 +1,6 @@
 //! Threads that each read a tile, analyse it and hand it over, so that the three overlap.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
 
@@ -21,8 +22,21 @@ pub(crate) fn for_each_tile<T, Taker: FnMut(T, usize) -> Result<()> + Send>(
     work: impl Fn(&mut Counts, usize) -> Result<T> + Sync,
     make_taker: impl FnOnce() -> Result<Taker>,
 ) -> Result<()> {
-    let (pixels, bins, plain) = (source.layout().pixels(), source.layout().bins, source.plain());
-    let reader = Mutex::new((source, 0));
+    let pixels = 0..source.layout().pixels();
+    for_each_tile_of(source, pixels, tile_pixels, threads, work, make_taker)
+}
+
+/// The same for a stretch of the source's pixels.
+pub(crate) fn for_each_tile_of<T, Taker: FnMut(T, usize) -> Result<()> + Send>(
+    source: &mut dyn Source,
+    pixels: Range<usize>,
+    tile_pixels: usize,
+    threads: usize,
+    work: impl Fn(&mut Counts, usize) -> Result<T> + Sync,
+    make_taker: impl FnOnce() -> Result<Taker>,
+) -> Result<()> {
+    let (bins, plain) = (source.layout().bins, source.plain());
+    let reader = Mutex::new((source, pixels.start));
     let (taker, failed) = (Mutex::new(None::<Taker>), AtomicBool::new(false));
     let hand_over = |mut taker: MutexGuard<'_, Option<Taker>>, held: &mut Vec<_>| match &mut *taker
     {
@@ -33,7 +47,7 @@ pub(crate) fn for_each_tile<T, Taker: FnMut(T, usize) -> Result<()> + Send>(
         let (mut held, mut counts) = (Vec::new(), Counts::default());
         while !failed.load(Ordering::Relaxed) {
             let mut reader = lock(&reader);
-            let tile = reader.1..pixels.min(reader.1 + tile_pixels);
+            let tile = reader.1..pixels.end.min(reader.1 + tile_pixels);
             if tile.is_empty() {
                 break;
             }
@@ -63,7 +77,7 @@ pub(crate) fn for_each_tile<T, Taker: FnMut(T, usize) -> Result<()> + Send>(
         // If the system refuses a thread, the others do its share.
         let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, serve).ok();
         let others: Vec<_> =
-            (1..threads.min(pixels.div_ceil(tile_pixels))).map_while(spawn).collect();
+            (1..threads.min(pixels.len().div_ceil(tile_pixels))).map_while(spawn).collect();
         let made = make_taker().map(|take| *unmade = Some(take)).inspect_err(fail);
         drop(unmade);
         let own = made.and_then(|()| serve());

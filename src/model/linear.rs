@@ -1,4 +1,4 @@
-//! The little linear algebra that up to four parameters need.
+//! The little linear algebra that a few parameters need.
 
 /// Sums in eight strands, which lets the compiler use vector instructions.
 pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
@@ -33,6 +33,19 @@ impl<const N: usize> Cholesky<N> {
             }
         }
         Self(a)
+    }
+
+    /// `log det L`, over the directions that are not left out.
+    pub(crate) fn log_determinant(&self) -> f64 {
+        -(0..N).map(|i| self.0[i][i]).filter(|&entry| entry > 0.0).product::<f64>().ln()
+    }
+
+    /// `Lᵀ·x`, which [`Self::backward`] undoes.
+    pub(crate) fn times_transpose(&self, x: [f64; N]) -> [f64; N] {
+        std::array::from_fn(|i| match self.0[i][i] {
+            0.0 => 0.0,
+            reciprocal => x[i] / reciprocal + (i + 1..N).map(|k| self.0[k][i] * x[k]).sum::<f64>(),
+        })
     }
 
     /// `L⁻¹·b`

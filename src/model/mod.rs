@@ -5,6 +5,7 @@ pub(crate) mod irf;
 pub(crate) mod linear;
 pub(crate) mod phasor;
 mod pile_up;
+pub(crate) mod population;
 mod prior;
 mod quantity;
 mod template;

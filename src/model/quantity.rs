@@ -233,6 +233,12 @@ impl Prior {
             |quantity: &Quantity| quantity.exists(self) && quantity.support(self).is_free();
         Quantity::ALL.into_iter().filter(varies).collect()
     }
+
+    /// The quantity that a map of this model is made for: `f_short`, or else `tau`.
+    pub(crate) fn leading(&self) -> Quantity {
+        let quantities = self.quantities();
+        if quantities.contains(&Quantity::Tau) { Quantity::Tau } else { quantities[0] }
+    }
 }
 
 #[cfg(test)]

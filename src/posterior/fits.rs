@@ -212,6 +212,15 @@ impl Fits {
         &self.details[self.rows[position] as usize * self.detail_length..][..self.detail_length]
     }
 
+    /// Gives a member the summaries and marginals that one of another batch has. Its head stays.
+    pub(crate) fn adopt(&mut self, position: usize, other: &Self, at: usize) {
+        let (row, quantities) = (self.rows[position] as usize, self.quantities.len());
+        self.heads[row].evaluations += other.head(at).evaluations;
+        self.summaries[row * quantities..][..quantities].copy_from_slice(other.summaries(at));
+        self.details[row * self.detail_length..][..self.detail_length]
+            .copy_from_slice(other.details(at));
+    }
+
     pub(crate) fn pixel(&self, position: usize) -> PixelFit {
         let Head { centre, log_evidence, evaluations } = *self.head(position);
         let mut summaries = [Summary::default(); Quantity::ALL.len()];

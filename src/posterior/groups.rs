@@ -45,6 +45,17 @@ pub(crate) struct Grouped {
     pub rate_steps: Vec<Option<u8>>,
 }
 
+impl Grouped {
+    /// One histogram's counts, as they would be without pile-up.
+    pub(crate) fn light(&self, histogram: usize) -> [f32; GROUPS] {
+        let (block, lane) = (histogram / LANES, histogram % LANES);
+        std::array::from_fn(|group| {
+            self.blocks[block][group][lane]
+                / self.live.get(block).map_or(1.0, |live| live[group][lane])
+        })
+    }
+}
+
 impl Groups {
     pub(crate) fn new(model: &Model) -> Self {
         let (prior, used) = (&model.prior, &model.instrument.used);
@@ -164,6 +175,24 @@ impl Groups {
                 .iter()
                 .zip(rates)
                 .any(|(&count, rate)| count > 0.0 && is_dark(rate))
+    }
+
+    /// Of each group, at one point.
+    pub(crate) fn probabilities(&self, level: Level, at: &Parameters<f32>) -> [f32; GROUPS] {
+        let (templates, mut rates, mut all) =
+            (&self.templates, [Lanes::default(); GROUPS / LANES], [0.0; GROUPS]);
+        dispatch!(level, simd => templates.rates_at(simd, at, &mut rates[..templates.width()]));
+        for ((p, rate), efficiency) in all.iter_mut().zip(flat(&rates)).zip(&templates.efficiency) {
+            *p = efficiency * rate;
+        }
+        all
+    }
+
+    /// Sums values on the used bins over each group.
+    pub(crate) fn merge(&self, values: &[f64]) -> [f64; GROUPS] {
+        std::array::from_fn(|group| {
+            self.grouping.groups.get(group).map_or(0.0, |bins| values[bins.clone()].iter().sum())
+        })
     }
 
     /// Shares each group's count among its bins, in proportion to `shape`.

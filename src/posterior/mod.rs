@@ -1,6 +1,7 @@
 //! From histograms to posteriors: what is asked of a backend, what it answers, and all that the backends share.
 //! `docs/method.md` derives it.
 
+pub(crate) mod attempts;
 pub(crate) mod cell;
 mod convergence;
 mod exposure;
@@ -16,8 +17,10 @@ pub(crate) mod samples;
 mod signature;
 pub(crate) mod solver;
 pub(crate) mod sum;
+pub(crate) mod tangent;
 mod templates;
 mod uniform;
+pub(crate) mod window;
 
 use std::sync::Arc;
 
@@ -110,6 +113,8 @@ pub(crate) struct Batch<'a> {
     pub grouped: &'a Grouped,
     /// Which of them to fit, in ascending order. None is empty.
     pub members: &'a [usize],
+    /// In place of the uniform prior. Only the adaptive method takes them.
+    pub beliefs: Option<window::Beliefs<'a>>,
     /// How many threads may work on it.
     pub threads: usize,
     /// Hears that so many more members are done, from any thread, and stops the work by failing.
@@ -166,7 +171,14 @@ pub(crate) trait Solver: Send + Sync {
         let grouped = &self.groups().count(counts, 1);
         let members = &Vec::from_iter(0..grouped.photons.len());
         Ok(self
-            .fit(Batch { counts, grouped, members, threads: 1, advance: &|_| Ok(()) })?
+            .fit(Batch {
+                counts,
+                grouped,
+                members,
+                beliefs: None,
+                threads: 1,
+                advance: &|_| Ok(()),
+            })?
             .pixels()
             .collect())
     }

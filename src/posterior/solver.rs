@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use fearless_simd::Level;
 use foldhash::fast::FixedState;
 
+use super::attempts::{Attempt, FINEST_WINDOW, Kind, LAST_LEVEL, attempts, windowed_attempts};
 use super::cell::lattice::Lattice;
 use super::cell::{Cell, Placement};
 use super::fits::{Head, Rows};
@@ -15,18 +16,13 @@ use super::groups::Groups;
 use super::marginals::Marginals;
 use super::signature::{Signature, Signatures};
 use super::sum::{Goal, Kernel, Sum, Totals, logs};
+use super::templates::Templates;
+use super::window::{Beliefs, Window};
 use super::{Batch, Detail, Fits, Problem, Solver, Summary, Tiling};
 use crate::counts::with_counts;
 use crate::error::Result;
 use crate::lanes::{Lanes, flat};
-use crate::model::Model;
 use crate::parallel::{self, lock};
-
-/// No lattice has more than 2 to this power of points.
-const LAST_LEVEL: usize = 16;
-
-/// A job of up to this many histograms gives each a cell of its own.
-pub(crate) const FEW: usize = 64;
 
 /// Cells are kept for later tiles and files, up to this much memory.
 const KEPT_BYTES: usize = 64 << 20;
@@ -34,30 +30,27 @@ const KEPT_BYTES: usize = 64 << 20;
 /// Beyond this [steepness](crate::model::Model::steepness), a sliver could hide before a lattice's first point.
 const STEEP: f64 = 200.0;
 
-/// One try at a histogram.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Attempt {
-    kind: Kind,
-    /// The lattice has 2 to this power of points.
-    level: usize,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
-    Shared,
+/// What a cell is made from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Key {
+    /// Its one member.
     Own,
+    Signature(Signature),
+    Window(Window),
 }
 
 /// Members of a batch that are summed over one cell, by their positions.
 struct Task {
-    signature: Option<Signature>,
+    key: Key,
     positions: Vec<u32>,
 }
 
 #[derive(Default)]
 struct Kept {
-    cells: HashMap<(Signature, usize), Option<Arc<Cell>>, FixedState>,
+    cells: HashMap<(Key, usize), Option<Arc<Cell>>, FixedState>,
     bytes: usize,
+    /// Of the learned prior that they are under.
+    plane: u128,
 }
 
 pub(crate) struct CellSolver {
@@ -71,59 +64,9 @@ pub(crate) struct CellSolver {
     signatures: Option<Signatures>,
     lattices: [OnceLock<Lattice>; LAST_LEVEL + 1],
     kept: Mutex<Kept>,
-}
-
-/// The level of the lattice on which an image's pixels start: the least at which few need another attempt.
-pub(crate) fn first_level(problem: &Problem) -> usize {
-    let prior = &problem.model.prior;
-    let level = match (prior.dimensions(), prior.free_lifetimes().len()) {
-        (0..=2, 0) => 8,
-        (0..=2, _) => 10,
-        (3..=4, _) => 12,
-        (dimensions, _) => 8 + dimensions,
-    };
-    // A marginal's bins need many more points than its summaries do, and those of a pair more still.
-    match problem.detail {
-        Detail::Summaries => level,
-        Detail::Marginals => (level + 2).max(12),
-        Detail::Joint => 16,
-    }
-    .min(LAST_LEVEL)
-}
-
-/// Whether one late photon can decide if there is a long component: the prior rules out a background, and lets the
-/// decay die away. Histograms that round alike then need not have like posteriors.
-fn hangs_on_single_photons(model: &Model) -> bool {
-    let prior = &model.prior;
-    let has_arms = prior.has_short() && !prior.free_lifetimes().is_empty();
-    has_arms
-        && model.rates(&prior.corner()).iter().any(|&rate| rate + prior.f_background.high < 1e-3)
-}
-
-fn attempts(problem: &Problem) -> Vec<Attempt> {
-    let first = first_level(problem);
-    let attempt = |kind, level: usize| Attempt { kind, level: level.min(LAST_LEVEL) };
-    let mut attempts = if problem.histograms <= FEW {
-        // Their time is not noticed, so they get more points.
-        vec![attempt(
-            Kind::Own,
-            (first + 1).max(((1 << 18) / problem.histograms.max(16)).ilog2() as usize),
-        )]
-    } else if hangs_on_single_photons(&problem.model) {
-        vec![attempt(Kind::Own, first)]
-    } else {
-        vec![
-            attempt(Kind::Shared, first),
-            attempt(Kind::Shared, first + 2),
-            attempt(Kind::Own, first),
-        ]
-    };
-    while let Some(&last) = attempts.last().filter(|&&last| last != attempt(Kind::Own, LAST_LEVEL))
-    {
-        attempts.push(attempt(Kind::Own, last.level + 2));
-    }
-    attempts.dedup();
-    attempts
+    /// The same two, under a learned prior.
+    window_lattices: [OnceLock<Lattice>; LAST_LEVEL + 1],
+    kept_windows: Mutex<Kept>,
 }
 
 impl CellSolver {
@@ -144,6 +87,8 @@ impl CellSolver {
             attempts,
             lattices: Default::default(),
             kept: Mutex::default(),
+            window_lattices: Default::default(),
+            kept_windows: Mutex::default(),
         }
     }
 
@@ -165,27 +110,31 @@ impl CellSolver {
         Placement { lattice, seed, gaps, is_steep: self.is_steep }
     }
 
-    fn shared_cell(
+    /// A cell that is kept, or else built and kept if there is room. Those under another plane's prior are dropped.
+    fn kept_cell(
         &self,
-        signatures: &Signatures,
-        signature: Signature,
-        attempt: Attempt,
+        kept: &Mutex<Kept>,
+        plane: u128,
+        key: (Key, usize),
+        build: impl FnOnce() -> Option<Cell>,
     ) -> Option<Arc<Cell>> {
-        let key = (signature, attempt.level);
-        if let Some(cell) = lock(&self.kept).cells.get(&key) {
-            return cell.clone();
+        if let Some(cell) = Some(lock(kept))
+            .filter(|kept| kept.plane == plane)
+            .and_then(|kept| kept.cells.get(&key).cloned())
+        {
+            return cell;
         }
-        let centre = signatures.centre(signature, self.groups.len());
-        let bins = self.groups.seen_by_cell(&centre, signature.rate_steps);
-        let how = self.placement(attempt, FixedState::default().hash_one(key));
-        let cell = Cell::shared(self.simd, &self.groups, &bins, &centre, how).map(|mut cell| {
+        let cell = build().map(|mut cell| {
             if self.problem.detail == Detail::Summaries {
                 cell.values = Vec::new();
             }
             Arc::new(cell)
         });
         let (bytes, mut kept) =
-            (cell.as_ref().map_or(size_of_val(&key), |cell| cell.bytes()), lock(&self.kept));
+            (cell.as_ref().map_or(size_of_val(&key), |cell| cell.bytes()), lock(kept));
+        if kept.plane != plane {
+            *kept = Kept { plane, ..Kept::default() };
+        }
         if kept.bytes + bytes <= KEPT_BYTES {
             kept.bytes += bytes;
             kept.cells.insert(key, cell.clone());
@@ -193,40 +142,113 @@ impl CellSolver {
         cell
     }
 
-    fn own_cell(&self, batch: &Batch<'_>, histogram: usize, attempt: Attempt) -> Arc<Cell> {
-        let counts = self.groups.used_counts(batch.counts, histogram);
-        let seed = twox_hash::XxHash3_128::oneshot(bytemuck::cast_slice(&counts)) as u64;
-        let bins = self.groups.seen_by(batch.counts, batch.grouped, histogram);
-        Arc::new(Cell::own(self.simd, &bins, &counts, self.placement(attempt, seed)))
+    /// `None` if no few pivots serve a cell that is shared.
+    fn cell(&self, batch: &Batch<'_>, task: &Task, attempt: Attempt) -> Option<Arc<Cell>> {
+        let first = batch.members[task.positions[0] as usize];
+        let own = || {
+            (
+                self.groups.seen_by(batch.counts, batch.grouped, first),
+                self.groups.used_counts(batch.counts, first),
+            )
+        };
+        let key = (task.key, attempt.level);
+        match (task.key, &self.signatures, batch.beliefs) {
+            (Key::Signature(signature), Some(signatures), _) => {
+                self.kept_cell(&self.kept, 0, key, || {
+                    let how = self.placement(
+                        attempt,
+                        FixedState::default().hash_one((signature, attempt.level)),
+                    );
+                    let centre = signatures.centre(signature, self.groups.len());
+                    Cell::shared(
+                        self.simd,
+                        &self.groups,
+                        &self.groups.seen_by_cell(&centre, signature.rate_steps),
+                        &centre,
+                        how,
+                    )
+                })
+            }
+            (Key::Window(window), _, Some(Beliefs { learned, .. })) => {
+                let lattice = self.window_lattices[attempt.level].get_or_init(|| {
+                    Lattice::new(1 << attempt.level, 1, 0, self.problem.model.prior.dimensions())
+                });
+                let how = (lattice, FixedState::default().hash_one(key));
+                let build = |own: Option<(&Templates, &[f32])>| {
+                    Cell::windowed(self.simd, &self.groups, &learned.population, window, how, own)
+                };
+                match attempt.kind {
+                    Kind::OwnWindow => {
+                        let (bins, counts) = own();
+                        build(Some((&bins, &counts))).map(Arc::new)
+                    }
+                    // Large cells with few members would crowd out those with many.
+                    Kind::Windowed(2..) => build(None).map(Arc::new),
+                    _ => self.kept_cell(&self.kept_windows, learned.plane, key, || build(None)),
+                }
+            }
+            _ => {
+                let (bins, counts) = own();
+                let seed = twox_hash::XxHash3_128::oneshot(bytemuck::cast_slice(&counts)) as u64;
+                Some(Arc::new(Cell::own(self.simd, &bins, &counts, self.placement(attempt, seed))))
+            }
+        }
+    }
+
+    /// Of some members; `None` for one that no shared cell takes.
+    fn keys(&self, batch: &Batch<'_>, attempt: Attempt, positions: &[u32]) -> Vec<Option<Key>> {
+        let histograms =
+            Vec::from_iter(positions.iter().map(|&position| batch.members[position as usize]));
+        match (attempt.kind, &self.signatures, batch.beliefs) {
+            (Kind::Shared, Some(signatures), _) => Vec::from_iter(
+                signatures
+                    .of(self.simd, batch.grouped, &histograms)
+                    .into_iter()
+                    .map(|found| found.map(Key::Signature)),
+            ),
+            (kind, _, Some(Beliefs { learned, each })) => {
+                let fineness =
+                    if let Kind::Windowed(fineness) = kind { fineness } else { usize::MAX };
+                let key = |(&position, &histogram): (&u32, &usize)| {
+                    let counts = || batch.grouped.light(histogram).map(f64::from);
+                    let mut window = learned.window(
+                        self.simd,
+                        &self.groups,
+                        counts,
+                        each[position as usize],
+                        fineness,
+                    );
+                    window.rate_steps =
+                        batch.grouped.rate_steps.get(histogram).copied().flatten().unwrap_or(0);
+                    Some(Key::Window(window))
+                };
+                positions.iter().zip(&histograms).map(key).collect()
+            }
+            _ => vec![Some(Key::Own); positions.len()],
+        }
     }
 
     /// Sorts members into cells. Those that no shared cell takes are left in `pending`.
     fn tasks(&self, batch: &Batch<'_>, attempt: Attempt, pending: &mut Vec<u32>) -> Vec<Task> {
-        let Some(signatures) = self.signatures.as_ref().filter(|_| attempt.kind == Kind::Shared)
-        else {
-            return pending
-                .drain(..)
-                .map(|position| Task { signature: None, positions: vec![position] })
-                .collect();
-        };
-        let sign = |positions: &[u32]| {
-            let histograms =
-                Vec::from_iter(positions.iter().map(|&position| batch.members[position as usize]));
-            signatures.of(self.simd, batch.grouped, &histograms)
-        };
-        let found = parallel::map(batch.threads, pending.chunks(4096), sign);
+        let found = parallel::map(batch.threads, pending.chunks(4096), |positions| {
+            self.keys(batch, attempt, positions)
+        });
         let (mut tasks, mut places) = (Vec::new(), HashMap::<_, _, FixedState>::default());
-        for (position, signature) in
-            std::mem::take(pending).into_iter().zip(found.into_iter().flatten())
+        for (position, key) in std::mem::take(pending).into_iter().zip(found.into_iter().flatten())
         {
-            let Some(signature) = signature else {
+            let Some(key) = key else {
                 pending.push(position);
                 continue;
             };
-            let place = *places.entry(signature).or_insert_with(|| {
-                tasks.push(Task { signature: Some(signature), positions: Vec::new() });
+            let mut add = || {
+                tasks.push(Task { key, positions: Vec::new() });
                 tasks.len() - 1
-            });
+            };
+            let place = if matches!(attempt.kind, Kind::Own | Kind::OwnWindow) {
+                add()
+            } else {
+                *places.entry(key).or_insert_with(add)
+            };
             tasks[place].positions.push(position);
         }
         // The largest go first: theirs are the cells most worth keeping, and threads then end together.
@@ -246,13 +268,7 @@ impl CellSolver {
         for (task, rows) in tasks {
             let histograms =
                 task.positions.iter().map(|&position| batch.members[position as usize]);
-            let cell = match (task.signature, &self.signatures) {
-                (Some(signature), Some(signatures)) => {
-                    self.shared_cell(signatures, signature, attempt)
-                }
-                _ => Some(self.own_cell(batch, batch.members[task.positions[0] as usize], attempt)),
-            };
-            let Some(cell) = cell else {
+            let Some(cell) = self.cell(batch, task, attempt) else {
                 doubtful.extend(&task.positions);
                 continue;
             };
@@ -260,8 +276,16 @@ impl CellSolver {
                 let live = self.groups.live(batch.counts, batch.grouped, index)?;
                 Some(Lanes::pack(self.groups.histogram(&live, 0).iter().map(|&share| share as f32)))
             };
-            let (coefficients, served) = with_counts!(batch.counts, values => cell.coefficients(self.simd,
+            let (mut coefficients, served) = with_counts!(batch.counts, values => cell.coefficients(self.simd,
                 histograms.map(|index| (self.groups.histogram(values, index), batch.grouped.photons[index] as f32, live(index)))));
+            if let Some(Beliefs { each, .. }) = batch.beliefs {
+                let members = coefficients.chunks(cell.table.terms).zip(&task.positions);
+                coefficients =
+                    Vec::from_iter(members.flat_map(|(terms, &position)| {
+                        [terms, &each[position as usize].log_masses]
+                    }))
+                    .concat();
+            }
             ready.push((
                 task,
                 cell,
@@ -279,18 +303,19 @@ impl CellSolver {
                 summaries: rows.summaries,
             }));
         let goal = Goal::new(self.problem.interval, &self.problem.model.prior);
+        let goal = if batch.beliefs.is_some() { goal.stratified() } else { goal };
         let has_arms = !self.problem.model.prior.free_lifetimes().is_empty();
         let is_wary = has_arms && attempt.kind == Kind::Shared && attempt != self.attempts[0];
         self.kernel.run(if is_wary { goal.wary() } else { goal }, &mut sums)?;
 
-        let is_last = Some(&attempt) == self.attempts.last();
+        let is_last = attempt.kind == Kind::OwnWindow || Some(&attempt) == self.attempts.last();
         for (task, cell, coefficients, totals, rows, served) in ready {
             let members = task
                 .positions
                 .iter()
                 .zip(served)
                 .zip(totals)
-                .zip(coefficients.chunks(cell.table.terms));
+                .zip(coefficients.chunks(cell.table.coefficients()));
             let (points, summaries) =
                 (cell.table.points(), rows.summaries.chunks_mut(cell.table.bins.len()));
             let mut details =
@@ -305,7 +330,9 @@ impl CellSolver {
                     evaluations: points as u32,
                 };
                 let details = details.next();
-                if !(is_last || is_served && summaries.iter().all(Summary::is_settled)) {
+                let is_final =
+                    attempt.kind == FINEST_WINDOW || summaries.iter().all(Summary::is_settled);
+                if !(is_last || is_served && is_final) {
                     doubtful.push(position);
                     continue;
                 }
@@ -338,7 +365,8 @@ impl Solver for CellSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
         let mut fits = Fits::new(&self.problem, batch.members.len());
         let mut pending = fits.rows.clone();
-        for &attempt in &self.attempts {
+        let windowed = batch.beliefs.map(|_| windowed_attempts(&self.problem));
+        for &attempt in windowed.as_ref().unwrap_or(&self.attempts) {
             let tasks = self.tasks(&batch, attempt, &mut pending);
             let (first, positions) =
                 (fits.heads.len(), tasks.iter().flat_map(|task| &task.positions));

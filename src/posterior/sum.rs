@@ -26,7 +26,7 @@ pub(crate) const MODE_LEVEL: f32 = 0.85;
 /// An interval's end is the mean of the quantiles over a band of probabilities around its tail: a smooth integrand,
 /// on which a lattice does well. The band reaches so many times as far as random points would leave the tail in
 /// doubt, and at most this share of it, where it moves the end of a normal distribution by 0.007 standard deviations.
-pub(crate) const BAND_DOUBTS: f32 = 3.0;
+const BAND_DOUBTS: f32 = 3.0;
 pub(crate) const WIDEST_BAND: f32 = 0.8;
 
 /// The most that the band may move an end, in standard deviations. It is more where the marginal has a gap.
@@ -58,6 +58,8 @@ pub(crate) struct Goal {
     /// deviations) and in the variance (relative), at which the accuracy contract is in doubt.
     pub doubtful_end: f32,
     pub doubtful_variance: f32,
+    /// As [`BAND_DOUBTS`].
+    pub band_doubts: f32,
 }
 
 impl Goal {
@@ -70,7 +72,18 @@ impl Goal {
             _ if prior.free_lifetimes().is_empty() => (0.3, 0.2),
             _ => (0.3, 0.12),
         };
-        Self { tail: ((1.0 - interval) / 2.0) as f32, doubtful_end, doubtful_variance }
+        Self {
+            tail: ((1.0 - interval) / 2.0) as f32,
+            doubtful_end,
+            doubtful_variance,
+            band_doubts: BAND_DOUBTS,
+        }
+    }
+
+    /// For a window, whose points are evenly spread along the index. They weigh a second mode far better than random
+    /// ones would, and the band need not bridge the gap to it as often.
+    pub(crate) fn stratified(self) -> Self {
+        Self { band_doubts: self.band_doubts / 3.0, ..self }
     }
 
     /// For a shared cell that has failed a member once, with a free lifetime. Such errors are estimated worst.
@@ -103,11 +116,15 @@ pub(crate) trait Kernel: Send + Sync {
     fn appetite(&self) -> usize;
 }
 
-/// A member's log-likelihood at a point, relative to its cell's reference, and the log of the point's weight.
+/// A member's log-likelihood at a point, relative to its cell's reference, and the log of its weight there.
 pub(crate) fn logs(table: &Table, coefficients: &[f32], point: usize) -> (f32, f32) {
     let row = &table.rows[point / LANES * (1 + table.terms)..][..1 + table.terms];
     let products = row[1..].iter().zip(coefficients).map(|(term, a)| term[point % LANES] * a);
-    (products.sum(), row[0][point % LANES])
+    let state = table.states.get(point / LANES).map(|states| usize::from(states[point % LANES]));
+    (
+        products.sum(),
+        row[0][point % LANES] + state.map_or(0.0, |state| coefficients[table.terms + state]),
+    )
 }
 
 #[cfg(test)]
@@ -165,7 +182,7 @@ pub(crate) mod scalar {
 
         let mut ends = [0.0; 2];
         for (end, last) in [(0, 0), (1, BINS - 1)] {
-            let [place, slope, tail_squares, plain] = quantile(bins, &p, goal.tail, squares, end);
+            let [place, slope, tail_squares, plain] = quantile(bins, &p, goal, squares, end);
             let tail_error = (excess * tail_squares + goal.tail * goal.tail * squares).sqrt();
             error = error.max(slope * tail_error / variance.sqrt() / goal.doubtful_end);
             error = error.max((place - plain).abs() / variance.sqrt() / MOST_SMOOTHING);
@@ -184,10 +201,16 @@ pub(crate) mod scalar {
 
     /// From the low `end` (0) or the high one (1): the place with `tail` beyond it, how fast that moves with the
     /// tail, `Σw²` beyond it, and the place with no band.
-    fn quantile(bins: &Bins, p: &[f32; BINS], tail: f32, squares: f32, end: usize) -> [f32; 4] {
+    fn quantile(
+        bins: &Bins,
+        p: &[f32; BINS],
+        Goal { tail, band_doubts, .. }: Goal,
+        squares: f32,
+        end: usize,
+    ) -> [f32; 4] {
         // The band leans outward so that the mean of the log of the probability is kept, and with that the
         // quantile of an exponential tail.
-        let reach = (BAND_DOUBTS * (squares / tail).sqrt()).clamp(0.01, WIDEST_BAND);
+        let reach = (band_doubts * (squares / tail).sqrt()).clamp(0.01, WIDEST_BAND);
         let band = [-reach, reach].map(|side| tail * (1.0 + side + reach * reach / 6.0));
         let (mut passed, mut place, mut span, mut tail_squares) = (0.0f32, 0.0, 0.0, 0.0);
         let mut plain = 0.0;

@@ -26,8 +26,8 @@ use crate::io::pulses::Pulses;
 use crate::io::selection::PixelMap;
 use crate::io::source::{Channel, Curve, Layout};
 use crate::io::{self, CurveChannel, CurveRole};
-use crate::settings::Flags;
 use crate::settings::values::{Period, Time};
+use crate::settings::{Flags, PriorChoice};
 
 /// What all chunks have in common.
 #[derive(Deserialize, Serialize)]
@@ -138,6 +138,8 @@ pub(super) struct Plan {
     letters: String,
     channel: Option<usize>,
     radius: usize,
+    /// Whether a prior is learned, so that each chunk must be a whole plane.
+    learns: bool,
     /// Both broadcast to the shape of the pixels.
     mask: Option<Block>,
     labels: Option<Block>,
@@ -182,6 +184,7 @@ pub(super) fn plan(py: Python<'_>, counts: Origin, request: Request) -> PyResult
             letters: opened.letters,
             channel: flags.data.channel,
             radius: flags.bin.unwrap_or(0),
+            learns: flags.prior.is_some_and(|prior| prior != PriorChoice::Uniform),
             mask: input.mask.as_ref().map(block),
             labels: input.labels.as_ref().map(block),
         };

@@ -7,7 +7,7 @@ use super::drawing::{Anchor, Area, Colour, Drawing, INK, Picture, Shape};
 use super::layers::{FLAGS, Layer, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::raster::{SCALE, paint};
-use super::{Sink, corner, decay, phasor, shift};
+use super::{Sink, corner, decay, phasor, prior, shift};
 use crate::Progress;
 use crate::error::{Error, Result};
 use crate::io::output::PendingFile;
@@ -46,7 +46,7 @@ fn kinds(maps: &Maps) -> Result<Vec<(String, Kind)>> {
         }
         plain.extend([estimate, layers.uncertainty(quantity)?]);
     }
-    plain.extend(layers.diagnostics());
+    plain.extend(layers.diagnostics()?);
     kinds.extend(plain.into_iter().map(|layer| (layer.path.replace('/', "_"), Kind::Plain(layer))));
     Ok(kinds)
 }
@@ -185,6 +185,7 @@ impl<'a> Figures<'a> {
         let density = maps.has(phasor::PATHS[0]).then(|| phasor::density(maps)).transpose()?;
         drawings.extend(phasor::draw(maps, density)?.map(|drawing| ("phasor", drawing)));
         drawings.extend(shift::draw(maps)?.map(|drawing| ("irf_shift", drawing)));
+        drawings.extend(prior::draw(maps)?.map(|drawing| ("prior", drawing)));
         let kinds = if maps.is_single() { Vec::new() } else { kinds(maps)? };
         std::fs::create_dir_all(folder).map_err(|error| {
             let cause = error.kind();

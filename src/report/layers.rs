@@ -141,10 +141,20 @@ impl<'a> Layers<'a> {
         Ok(Layer { path, label, palette: Palette::Inferno, range })
     }
 
-    /// Whichever of the p-value and the Bayes factor the result holds.
-    pub(super) fn diagnostics(&self) -> Vec<Layer> {
-        // Beyond ±5 the evidence is decisive, however far beyond.
-        [("p_value", "p-value", [0.0, 1.0]), ("log_bayes_factor", "ln Bayes factor", [-5.0, 5.0])]
+    /// Whichever of the p-value, the Bayes factor and the prior's gain the result holds.
+    pub(super) fn diagnostics(&self) -> Result<Vec<Layer>> {
+        let gains = if self.maps.has("prior_gain") {
+            self.sorted("prior_gain", |_| 1.0)?
+        } else {
+            Vec::new()
+        };
+        let layers = [
+            ("prior_gain", "gain from the prior", rounded(0.0, quantile(&gains, 0.99))),
+            ("p_value", "p-value", [0.0, 1.0]),
+            // Beyond ±5 the evidence is decisive, however far beyond.
+            ("log_bayes_factor", "ln Bayes factor", [-5.0, 5.0]),
+        ];
+        Ok(layers
             .into_iter()
             .filter(|(path, ..)| self.maps.has(path))
             .map(|(path, label, range)| Layer {
@@ -153,6 +163,6 @@ impl<'a> Layers<'a> {
                 palette: Palette::Viridis,
                 range,
             })
-            .collect()
+            .collect())
     }
 }

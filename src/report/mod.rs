@@ -12,6 +12,7 @@ pub(crate) mod overview;
 mod packing;
 pub(crate) mod page;
 mod phasor;
+mod prior;
 mod raster;
 pub(crate) mod regions;
 mod shift;

@@ -19,7 +19,8 @@ fn channels(maps: &Maps) -> Vec<(String, String)> {
         let names = Summary::NAMES.into_iter().chain(["r_hat", "ess"]);
         names.map(|name| format!("{}/{name}", quantity.name()))
     });
-    let last = ["phasor/g", "phasor/s", "p_value", "log_bayes_factor", "flags"].map(String::from);
+    let last = ["phasor/g", "phasor/s", "p_value", "log_bayes_factor", "prior_gain", "flags"]
+        .map(String::from);
     let paths = std::iter::once("photons".to_owned()).chain(summaries).chain(last);
     let entries = paths.filter_map(|path| maps.result.entry(&path));
     entries.map(|e| (e.path.clone(), text::with_unit(&e.path.replace('/', " "), &e.unit))).collect()

@@ -6,7 +6,7 @@ use super::drawing::Drawing;
 use super::layers::{FLAGS, Layers, MISSING, Palette, UNFLAGGED};
 use super::maps::Maps;
 use super::packing::{self, Budget, SUMMARIES};
-use super::{Sink, corner, decay, phasor, shift, tables, text, unwritable};
+use super::{Sink, corner, decay, phasor, prior, shift, tables, text, unwritable};
 use crate::Progress;
 use crate::error::Result;
 use crate::io::output::PendingFile;
@@ -57,7 +57,7 @@ fn viewer(maps: &Maps, budget: &Budget) -> Result<Value> {
         "stack": stack.map(|(axis, kept)| json!({"name": axis.name, "indices": kept})).collect::<Value>(),
         "photons": layers.photons()?,
         "quantities": quantities,
-        "diagnostics": layers.diagnostics(),
+        "diagnostics": layers.diagnostics()?,
         "phasor": maps.has(phasor::PATHS[0]).then(phasor::geometry),
         "palettes": Palette::ALL.map(|palette| (palette, palette.colours())),
         "flags": FLAGS.map(|(flag, colour)| json!({"name": flag.name(), "bit": flag as u8, "colour": colour})),
@@ -105,7 +105,9 @@ fn write_planes(
         let photons = read("photons")?;
         let are_whole = photons.iter().all(|count| count.fract() == 0.0);
         put("photons", Ok(photons), if are_whole { 0 } else { 2 })?;
-        for (path, decimals) in [("flags", 0), ("p_value", 4), ("log_bayes_factor", 1)] {
+        for (path, decimals) in
+            [("flags", 0), ("p_value", 4), ("log_bayes_factor", 1), ("prior_gain", 1)]
+        {
             if path == "flags" || maps.has(path) {
                 put(path, read(path), decimals)?;
             }
@@ -137,6 +139,7 @@ pub(crate) fn write(maps: &Maps, output: PendingFile, progress: Progress<'_>) ->
         "decay" => sink.put(decay::draw(maps.result)?.svg("The decay, its fit and the residuals")?),
         "corner" => figure(sink, corner::draw(maps)?, "The corner plot of the posterior"),
         "phasor" => figure(sink, phasor::draw(maps, None)?, "The phasor plot"),
+        "prior" => figure(sink, prior::draw(maps)?, "The prior that was learned"),
         "shift" => figure(sink, shift::draw(maps)?, "The shift of the IRF"),
         "planes" if !maps.is_single() => write_planes(maps, &budget, sink, progress),
         _ => Ok(()),

@@ -45,6 +45,18 @@ pub(crate) enum MethodChoice {
     Mcmc,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum PriorChoice {
+    /// Flat over the ranges of the parameters
+    #[default]
+    Uniform,
+    /// The parameters' distribution over each plane, learned from its pixels
+    Image,
+    /// That, and how alike neighbours are: for dim images
+    Spatial,
+}
+
 /// How a measured IRF runs within each of its bins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -204,6 +216,9 @@ pub(crate) struct Flags {
     #[serde(flatten)]
     pub detector: PileUpFlags,
 
+    /// The prior of a pixel; regions keep the uniform one [default: uniform]
+    #[arg(long, help_heading = "Posterior", value_enum)]
+    pub prior: Option<PriorChoice>,
     /// Evaluate every point of a uniform grid [default: an adaptive grid]
     #[arg(long, help_heading = "Posterior", value_name = "f_short=201,...")]
     pub grid: Option<Grid>,
@@ -354,7 +369,16 @@ impl Flags {
             |extent: Option<Extent<Time>>| extent.is_some_and(|extent| extent.0 == extent.1);
         let unordered = matches!((self.tau_short, self.tau_long),
             (Some(Extent(Time::Ns(short), _)), Some(Extent(_, Time::Ns(long)))) if short >= long);
+        let prior = self.prior.unwrap_or_default();
         let faults = [
+            (
+                prior != PriorChoice::Uniform && (mcmc || self.grid.is_some()),
+                "--grid and --method mcmc have the uniform prior only; leave them out, or --prior",
+            ),
+            (
+                prior == PriorChoice::Spatial && self.bin.is_some_and(|radius| radius > 0),
+                "--prior spatial pools neighbours itself, and with --bin would count their photons twice; leave out --bin",
+            ),
             (
                 self.tau.is_some() && (self.tau_short.is_some() || self.tau_long.is_some()),
                 "--tau selects the one-lifetime model; leave out --tau-short and --tau-long",

@@ -4,8 +4,10 @@ mod detector;
 mod light;
 mod pulse;
 mod sample;
+mod scenes;
 
 use std::str::FromStr;
+use std::sync::OnceLock;
 
 use clap::{Args, ValueEnum};
 use rand::{RngExt, SeedableRng};
@@ -49,6 +51,27 @@ pub(crate) enum Pattern {
     Gradient,
     /// Even brightness; every pixel is an independent draw from the prior. Ignores the fractions but --f-background
     Prior,
+    /// Overlapping cells with nuclei, each with its own f_short (or tau) from the range. So in those that follow
+    Nuclei,
+    /// Even brightness; a smooth random field
+    Smooth,
+    /// Even brightness; spots of radius 2, high in the range, on a ground that is low in it
+    Spots,
+    /// Even brightness; every pixel has its own value
+    Independent,
+    /// One value, under a strongly textured brightness
+    Texture,
+}
+
+impl Pattern {
+    /// No pixel has more than so many times `--photons`.
+    fn brightest(self) -> f64 {
+        match self {
+            Self::Nuclei => 1.3,
+            Self::Texture => scenes::BRIGHTEST,
+            _ => 1.0,
+        }
+    }
 }
 
 /// Up to four lengths, for T, Z, Y and X; none for a single histogram.
@@ -153,6 +176,8 @@ pub(crate) struct Simulation {
     detector: Option<Detector>,
     /// Draws a bin of the background decay.
     background_decay: Option<WeightedAliasIndex<f64>>,
+    /// For each plane, once it is needed.
+    scenes: Vec<OnceLock<Option<Vec<[f32; 2]>>>>,
 }
 
 fn random(seed: u64, stream: u64) -> ChaCha8Rng {
@@ -244,6 +269,7 @@ impl Simulation {
                 period_ns: Some(time.period_ns),
                 ..Layout::default()
             },
+            scenes: vec![OnceLock::new(); flags.shape.0.iter().rev().skip(2).product()],
             flags: flags.clone(),
             instrument,
             prior,
@@ -292,6 +318,14 @@ impl Simulation {
                     (shares, brightness) = ([0.0, 0.5, 0.5, 1.0], 0.05);
                 } else if self.layout.pixels() > 1 {
                     brightness = 1.0 - 0.6 * distance * distance;
+                }
+            }
+            scene => {
+                let plane = pixel / (width * height);
+                let paint = || scenes::paint(scene, [height, width], self.flags.seed, plane);
+                if let Some(pixels) = self.scenes[plane].get_or_init(paint) {
+                    let [share, own] = pixels[pixel % (width * height)].map(f64::from);
+                    (shares, brightness) = ([share, 0.5, 0.5, 0.5], own);
                 }
             }
         }
@@ -350,7 +384,11 @@ impl Simulation {
 
     /// A pixel's total, let alone one bin, is twenty standard deviations short of overflowing.
     fn count_type(&self) -> CountType {
-        if self.flags.photons <= 60_000.0 { CountType::U16 } else { CountType::U32 }
+        if self.flags.photons * self.flags.pattern.brightest() <= 60_000.0 {
+            CountType::U16
+        } else {
+            CountType::U32
+        }
     }
 
     /// The true value of every quantity in every pixel, constants included.

@@ -18,6 +18,7 @@ mod paper;
 mod phasors;
 mod pile_up;
 mod pixels;
+mod priors;
 mod sharing;
 mod smooth;
 mod support;

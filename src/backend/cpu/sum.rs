@@ -8,6 +8,7 @@ use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 use crate::lanes::LANES;
+use crate::model::population::STATES;
 use crate::posterior::cell::bins::{Bins, PAIRS, SMOOTHING, beyond};
 use crate::posterior::cell::{MAX_RANK, Table};
 use crate::posterior::sum::*;
@@ -44,9 +45,11 @@ pub(super) fn accumulate<S: Simd>(
 ) -> [R<S>; 3] {
     let zero = R::<S>::splat(simd, 0.0);
     let (mut squares, mut best, mut best_point, mut point) = (zero, zero + f32::MIN, zero, zero);
-    for (row, bin_of) in
-        table.rows.chunks_exact(1 + table.terms).zip(table.bin_of.chunks_exact(masses.len()))
-    {
+    let (coefficients, own_weights) = coefficients.split_at(table.terms);
+    let own_weights = own_weights.first_chunk::<STATES>();
+    let blocks =
+        table.rows.chunks_exact(1 + table.terms).zip(table.bin_of.chunks_exact(masses.len()));
+    for (block, (row, bin_of)) in blocks.enumerate() {
         for first in (0..LANES / TOGETHER).map(|half| half * TOGETHER) {
             let mut values = [zero; TOGETHER];
             for (term, &coefficient) in row[1..].iter().zip(coefficients) {
@@ -57,6 +60,13 @@ pub(super) fn accumulate<S: Simd>(
             for i in (0..TOGETHER).step_by(CANDIDATE_STRIDE) {
                 best_point = values[i].simd_gt(best).select(point, best_point);
                 (best, point) = (best.max(values[i]), point + CANDIDATE_STRIDE as f32);
+            }
+            if let Some(own_weights) = own_weights {
+                for (value, &state) in
+                    values.iter_mut().zip(&table.states[block][first..first + TOGETHER])
+                {
+                    *value += own_weights[usize::from(state) % STATES];
+                }
             }
             let mut own_squares = zero;
             for (value, &log_weight) in values.iter_mut().zip(&row[0][first..first + TOGETHER]) {
@@ -79,11 +89,11 @@ fn quantile<S: Simd, const END: usize>(
     simd: S,
     bins: &Bins,
     p: &[R<S>; BINS],
-    tail: f32,
+    Goal { tail, band_doubts, .. }: Goal,
     squares: R<S>,
 ) -> [R<S>; 4] {
     let zero = R::<S>::splat(simd, 0.0);
-    let reach = ((squares * tail.recip()).sqrt() * BAND_DOUBTS).max(0.01).min(WIDEST_BAND);
+    let reach = ((squares * tail.recip()).sqrt() * band_doubts).max(0.01).min(WIDEST_BAND);
     let middle = reach.mul_add(reach * (1.0 / 6.0), 1.0);
     let (low, high) = ((middle - reach) * tail, (middle + reach) * tail);
     let (mut passed, mut from, mut place, mut span, mut tail_squares) =
@@ -190,8 +200,8 @@ fn summarise<S: Simd>(
         (variance_error * goal.doubtful_variance.recip()).max(heaped / (sd * COARSEST_BINS));
 
     let ends = [
-        quantile::<S, 0>(simd, bins, p, goal.tail, squares),
-        quantile::<S, 1>(simd, bins, p, goal.tail, squares),
+        quantile::<S, 0>(simd, bins, p, goal, squares),
+        quantile::<S, 1>(simd, bins, p, goal, squares),
     ];
     for (end, [place, slope, tail_squares, plain]) in ends.into_iter().enumerate() {
         let tail_error = excess.mul_add(tail_squares, squares * (goal.tail * goal.tail)).sqrt();
@@ -219,12 +229,12 @@ fn summarise<S: Simd>(
 pub(super) fn run<S: Simd>(simd: S, goal: Goal, sum: &mut Sum<'_>) {
     let (zero, table, lanes) = (R::<S>::splat(simd, 0.0), sum.table, R::<S>::LEN);
     let (mut masses, mut coefficients) =
-        (vec![[zero; BINS + 1]; table.bins.len()], [zero; 1 + MAX_RANK]);
-    let inputs = sum.coefficients.chunks(lanes * table.terms);
+        (vec![[zero; BINS + 1]; table.bins.len()], [zero; 1 + MAX_RANK + STATES]);
+    let inputs = sum.coefficients.chunks(lanes * table.coefficients());
     let outputs = sum.totals.chunks_mut(lanes).zip(sum.summaries.chunks_mut(lanes * masses.len()));
     for (members, (totals, summaries)) in inputs.zip(outputs) {
         // Spare lanes repeat members, so that they too stay clear of subnormal numbers.
-        for (lane, member) in (0..lanes).zip(members.chunks(table.terms).cycle()) {
+        for (lane, member) in (0..lanes).zip(members.chunks(table.coefficients()).cycle()) {
             coefficients
                 .iter_mut()
                 .zip(member)
@@ -232,7 +242,7 @@ pub(super) fn run<S: Simd>(simd: S, goal: Goal, sum: &mut Sum<'_>) {
         }
         masses.as_flattened_mut().fill(zero);
         let [squares, best, best_point] =
-            accumulate(simd, table, &coefficients[..table.terms], &mut masses);
+            accumulate(simd, table, &coefficients[..table.coefficients()], &mut masses);
         let mut total = zero;
         for &[a, b, c, d] in masses[0].as_chunks().0 {
             total += (a + b) + (c + d);

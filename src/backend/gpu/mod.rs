@@ -71,6 +71,11 @@ impl Dispatch {
     fn push_table(&mut self, table: &Table) -> Item {
         let (rows_at, bins_at, quantities) =
             (self.push(&table.rows), self.push(&table.bins), table.bins.len());
+        let states_at = if table.states.is_empty() {
+            0
+        } else {
+            self.push(&bytemuck::pod_collect_to_vec::<_, u32>(&table.states))
+        };
         let lists_at = self.input.len() as u32;
         for chunk in table.bin_of.chunks(CHUNK / LANES * quantities) {
             for q in 0..quantities {
@@ -80,11 +85,11 @@ impl Dispatch {
                 self.input.extend(bytemuck::cast::<_, [u32; size_of::<List>() / 4]>(list));
             }
         }
-        Item { rows_at, lists_at, bins_at, terms: table.terms as u32, ..Item::zeroed() }
+        Item { rows_at, lists_at, bins_at, states_at, terms: table.terms as u32, ..Item::zeroed() }
     }
 
     fn push_members(&mut self, table: Item, sum: &Sum<'_>, owner: (usize, usize)) {
-        let (terms, members) = (sum.table.terms, MEMBERS.min(sum.totals.len() - owner.1));
+        let (terms, members) = (sum.table.coefficients(), MEMBERS.min(sum.totals.len() - owner.1));
         let coefficients_at = self.input.len() as u32;
         for term in 0..terms {
             let coefficient =

@@ -43,6 +43,8 @@ pub(super) struct Item {
     pub rows_at: u32,
     pub lists_at: u32,
     pub bins_at: u32,
+    /// Of a byte for each point; 0 if the table has no states.
+    pub states_at: u32,
     pub coefficients_at: u32,
     pub terms: u32,
     pub members: u32,
@@ -89,7 +91,6 @@ pub(super) fn source() -> String {
         ("LEAST_TOTAL", LEAST_TOTAL),
         ("CUT_DENSITY", CUT_DENSITY),
         ("MODE_LEVEL", MODE_LEVEL),
-        ("BAND_DOUBTS", BAND_DOUBTS),
         ("MOST_SMOOTHING", MOST_SMOOTHING),
         ("WIDEST_BAND", WIDEST_BAND),
         ("COARSEST_BINS", COARSEST_BINS),

@@ -4,6 +4,8 @@ use proptest::prelude::*;
 
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{self, Gpu};
+use crate::lanes::LANES;
+use crate::model::population::STATES;
 use crate::posterior::Summary;
 use crate::posterior::cell::Table;
 use crate::posterior::sum::{Goal, Kernel, Sum, Totals, logs, scalar};
@@ -29,11 +31,22 @@ fn follows_its_specification(
     kernel: &dyn Kernel,
     (level, terms, quantities, interval, seed, all): &Case,
 ) {
-    let goal =
-        Goal { tail: (1.0 - *interval as f32) / 2.0, doubtful_end: 0.3, doubtful_variance: 0.1 };
+    let goal = Goal {
+        tail: (1.0 - *interval as f32) / 2.0,
+        doubtful_end: 0.3,
+        doubtful_variance: 0.1,
+        band_doubts: 1.0 + (seed % 3) as f32,
+    };
     let mut cells = terms.map(|terms| {
-        let (table, members) =
-            (Table::random(1 << level, terms, *quantities, *seed), all.len() / terms);
+        let mut table = Table::random(1 << level, terms, *quantities, *seed);
+        // Members with weights of their own need the longer lists of coefficients.
+        if terms % 2 == 0 && all.len() >= terms + STATES {
+            let states = |block: usize| {
+                std::array::from_fn(|lane| ((block * 7 + lane * lane) % STATES) as u8)
+            };
+            table.states = (0..table.points() / LANES).map(states).collect();
+        }
+        let (terms, members) = (table.coefficients(), all.len() / table.coefficients());
         (
             table,
             &all[..members * terms],
@@ -54,7 +67,7 @@ fn follows_its_specification(
         .unwrap();
     for (table, coefficients, totals, summaries) in &cells {
         for ((coefficients, totals), summaries) in
-            coefficients.chunks(table.terms).zip(totals).zip(summaries.chunks(*quantities))
+            coefficients.chunks(table.coefficients()).zip(totals).zip(summaries.chunks(*quantities))
         {
             let (want_totals, want) = scalar::sum(table, goal, coefficients);
             let [best, want_best] = [totals, &want_totals]

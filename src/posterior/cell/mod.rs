@@ -9,6 +9,7 @@ pub(crate) mod lattice;
 mod mesh;
 mod pivots;
 mod points;
+mod windowed;
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
@@ -25,11 +26,12 @@ use super::likelihood::{Likelihood, total};
 use super::templates::{Fractions, Nodes, Templates, load};
 use crate::counts::Count;
 use crate::lanes::{LANES, Lanes, exp, flat, flat_mut, ln, splat};
+use crate::model::population::STATES;
 use crate::model::{Quantity, Span};
 
 /// What a [kernel](super::sum) reads.
 pub(crate) struct Table {
-    /// The number of coefficients of a member.
+    /// The length of the dot product.
     pub terms: usize,
     /// For each block of sixteen points: the log of their weights, and then each term.
     pub rows: Vec<Lanes>,
@@ -37,9 +39,16 @@ pub(crate) struct Table {
     pub bins: Vec<Bins>,
     /// By block and quantity: each point's bin.
     pub bin_of: Vec<[u8; LANES]>,
+    /// Under a learned prior, by block: each point's state. Its weight is multiplied by a member's own for that state.
+    pub states: Vec<[u8; LANES]>,
 }
 
 impl Table {
+    /// The number of a member's coefficients: one for each term, and then the log of its weight for each state.
+    pub(crate) fn coefficients(&self) -> usize {
+        self.terms + if self.states.is_empty() { 0 } else { STATES }
+    }
+
     pub(crate) fn points(&self) -> usize {
         self.rows.len() / (1 + self.terms) * LANES
     }
@@ -49,8 +58,13 @@ impl Table {
     pub(crate) fn random(points: usize, terms: usize, quantities: usize, seed: u64) -> Self {
         let (mut rng, blocks) = (ChaCha8Rng::seed_from_u64(seed), points / LANES);
         let rows = Lanes::pack((0..points * (1 + terms)).map(|_| rng.random_range(-1.0..1.0)));
-        let mut table =
-            Self { terms, rows, bins: Vec::new(), bin_of: vec![[0; LANES]; blocks * quantities] };
+        let mut table = Self {
+            terms,
+            rows,
+            bins: Vec::new(),
+            bin_of: vec![[0; LANES]; blocks * quantities],
+            states: Vec::new(),
+        };
         let weights = vec![Lanes::splat((points as f32).recip()); blocks];
         for q in 0..quantities {
             let value = |point: usize| {
@@ -190,7 +204,20 @@ fn shared<S: Simd>(
     how: Placement<'_>,
 ) -> Option<Cell> {
     let tempered = Vec::from_iter(centre.iter().map(|count| POWER * count));
-    let (points, photons) = (points::place(simd, &groups.templates, &tempered, how), total(centre));
+    on_points(simd, groups, bins, centre, points::place(simd, &groups.templates, &tempered, how))
+}
+
+/// A shared cell, once its points are placed.
+#[simd]
+fn on_points<S: Simd>(
+    simd: S,
+    groups: &Groups,
+    bins: &Templates,
+    centre: &[f32],
+    points: Points,
+) -> Option<Cell> {
+    let (tempered, photons) =
+        (Vec::from_iter(centre.iter().map(|count| POWER * count)), total(centre));
     // A member may well have a photon in a group where the centre has none.
     let room = groups
         .spread(&Vec::from_iter(centre.iter().map(|count| count + 0.5)), &groups.bins.efficiency);
@@ -272,7 +299,13 @@ fn finish<S: Simd>(
         let mut bin_of = bin_of[q..].iter_mut().step_by(quantities.len());
         bins.push(bins::lay_out(simd, quantity.support(prior), values, &weights, &mut bin_of));
     }
-    Cell { points, table: Table { terms, rows, bins, bin_of }, log_scale, values, pivots }
+    Cell {
+        points,
+        table: Table { terms, rows, bins, bin_of, states: Vec::new() },
+        log_scale,
+        values,
+        pivots,
+    }
 }
 
 #[simd]

@@ -80,6 +80,7 @@ function showText() {
   }
   byId("decay-note").textContent = facts.estimates.rows.length ? note : "This decay was not fitted.";
   byId("phasor").hidden = Boolean(facts.viewer) || !byId("phasor").querySelector("svg");
+  byId("prior").hidden = !byId("prior").querySelector("svg");
   byId("shift").hidden = !byId("shift").querySelector("svg");
   byId("posterior").hidden = !byId("posterior").querySelector("svg");
   byId("posterior-note").textContent =

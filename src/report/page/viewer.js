@@ -88,7 +88,11 @@ class Viewer {
       panel("weighted", "Intensity-weighted", "estimate").showLayer(maps, estimate, "hues", brightness);
     }
     panel("flags", "Flags", "").showFlags(maps.flags);
-    const names = { p_value: ["Fit quality", "dark is poor"], log_bayes_factor: ["Evidence", "for two lifetimes"] };
+    const names = {
+      prior_gain: ["Gain", "from the learned prior"],
+      p_value: ["Fit quality", "dark is poor"],
+      log_bayes_factor: ["Evidence", "for two lifetimes"],
+    };
     for (const layer of spec.diagnostics) panel(layer.path, ...names[layer.path]).showLayer(maps, layer);
     this.draw();
   }
