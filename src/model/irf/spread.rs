@@ -4,8 +4,8 @@ use super::peak;
 use crate::model::Response;
 
 /// A shift between two bins of a response is shared between them, which widens the pulse. With so many bins to
-/// its FWHM, that adds 0.1% to the width.
-const BINS_IN_FWHM: usize = 24;
+/// its FWHM, that adds under 0.1% to the width.
+const BINS_IN_FWHM: usize = 48;
 const MAX_BINS: usize = 1 << 15;
 
 /// Shifts in ns, each with its share of the signal. It is empty for an IRF that stands still.
