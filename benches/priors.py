@@ -13,7 +13,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from harness import MODELS, ROUNDS, fit, header, result_of, row, run
+from harness import ROUNDS, fit, header, result_of, row, run
 from instrument import BINS, Array, decays
 from phasorpy.phasor import phasor_filter_median, phasor_filter_pawflim, phasor_from_signal
 from skimage.restoration import denoise_tv_chambolle
@@ -180,14 +180,13 @@ def held_out(folder: Path, data: Path, name: str) -> None:
         f"{binned[0]:.1f}",
         best,
         *(f"{x:.2f}" for x in learned),
-        f"{learned[1] / max(binned):.2f}",
     )
 
 
 def speed(folder: Path) -> None:
     header("512×512×256 at 20 photons", "Seconds", "Peak MB", "`uniform`, seconds", "Ratio")
     stack = scene(folder, "nuclei", 20, 0, "512x512")
-    for model in MODELS:
+    for model in ("fixed", "free"):
         runs = [(fit(stack, model, "--prior", "spatial"), fit(stack, model)) for _ in range(ROUNDS)]
         ours, base = (min(column) for column in zip(*runs, strict=True))
         usage = f"{ours.seconds:.2f}", f"{ours.megabytes:.0f}"
@@ -206,7 +205,7 @@ def main() -> None:
         if "scenes" in options.parts:
             scenes(folder, options.seeds)
         if "images" in options.parts and "FLIMGRID_DATA" in os.environ:
-            header("Image", "Photons", "`uniform`", "Best `--bin`", "`image`", "`spatial`", "Ratio")
+            header("Image", "Photons", "`uniform`", "Best `--bin`", "`image`", "`spatial`")
             for name in IMAGES:
                 held_out(folder, Path(os.environ["FLIMGRID_DATA"]) / "instruments", name)
         if "speed" in options.parts:

@@ -30,6 +30,8 @@ pub(super) struct Evidence {
 struct Table {
     coordinates: usize,
     is_bright: bool,
+    /// Of the pixel that it is made for.
+    photons: f32,
     /// By function and group: the log-likelihood, the whitened scores, and the gradients.
     rows: Vec<Row>,
     log_narrowing: Row,
@@ -44,12 +46,17 @@ impl Table {
         pixels: &[Pixel],
     ) -> (Self, Vec<Matrix>) {
         let (class, count) = (pixels[0].class, population.coordinates.len());
-        let photons =
-            pixels.iter().map(|pixel| f64::from(pixel.photons)).sum::<f64>() / pixels.len() as f64;
+        let mean = |power: i32| {
+            pixels.iter().map(|pixel| f64::from(pixel.photons).powi(power)).sum::<f64>()
+                / pixels.len() as f64
+        };
+        // Bright pixels are scaled to one count. With their harmonic mean, their noise is right on average.
+        let photons = if mean(1) >= BRIGHT { mean(-1).recip() } else { mean(1) };
         let rows = vec![Row::default(); (1 + 2 * count) * GROUPS];
         let mut table = Self {
             coordinates: count,
-            is_bright: photons >= BRIGHT,
+            is_bright: mean(1) >= BRIGHT,
+            photons: photons as f32,
             rows,
             log_narrowing: Row::default(),
         };
@@ -111,8 +118,9 @@ fn evaluate<S: Simd>(
         terms.clear();
         for (group, &count) in pixel.counts.iter().enumerate() {
             if table.is_bright {
-                // A quarter of a photon takes the bias off a root.
-                terms.push((group, (pixel.photons * (count + 0.25)).sqrt()));
+                // A quarter of a photon takes the bias off a root. With more photons than the table's, the tangent
+                // would win back more than a distant state has lost.
+                terms.push((group, table.photons * ((count + 0.25) / pixel.photons).sqrt()));
             } else if count > 0.0 {
                 terms.push((group, count));
             }

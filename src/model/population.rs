@@ -30,7 +30,7 @@ pub(crate) fn class_photons(class: usize) -> f64 {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Coordinate {
-    /// A component's share of the photons that are not background.
+    /// A component's share of the photons that are not background. The longest decay has what the others leave.
     Share(usize),
     LogLifetime(usize),
     Background,
@@ -45,7 +45,8 @@ pub(crate) struct Coordinates {
 
 impl Coordinates {
     pub(crate) fn new(prior: &Prior) -> Self {
-        let shares = Vec::from_iter((0..prior.rest()).map(Coordinate::Share));
+        let shares = (0..prior.background()).filter(|&component| component + 1 != prior.decays());
+        let shares = Vec::from_iter(shares.map(Coordinate::Share));
         let lifetimes =
             Vec::from_iter(prior.free_lifetimes().into_iter().map(Coordinate::LogLifetime));
         let mut list =
@@ -77,8 +78,7 @@ impl Coordinates {
             quantity.component(&self.prior) == Some(component)
                 && quantity.is_lifetime() == is_lifetime
         };
-        // The only decay of a model has no quantity for its fraction.
-        let name = Quantity::ALL.into_iter().find(is_its).map_or("f_decay", Quantity::name);
+        let name = Quantity::ALL.into_iter().find(is_its).map_or("", Quantity::name);
         if is_lifetime { format!("log_{name}") } else { name.replacen("f_", "share_", 1) }
     }
 
@@ -120,12 +120,12 @@ impl Coordinates {
     pub(crate) fn parameters(&self, values: &Vector) -> Parameters {
         let (prior, mut at) = (&self.prior, self.prior.corner());
         at.fractions[..prior.background()].fill(0.0);
-        at.fractions[prior.rest()] = 1.0;
+        at.fractions[prior.decays() - 1] = 1.0;
         for (coordinate, &value) in self.list.iter().zip(values) {
             match *coordinate {
                 Coordinate::Share(component) => {
                     at.fractions[component] = value;
-                    at.fractions[prior.rest()] -= value;
+                    at.fractions[prior.decays() - 1] -= value;
                 }
                 Coordinate::LogLifetime(decay) => at.tau_ns[decay] = value.exp(),
                 Coordinate::Background => at.fractions[prior.background()] = value,

@@ -46,6 +46,12 @@ pub(crate) struct Grouped {
 }
 
 impl Grouped {
+    /// The least live share of a histogram's groups: 1 without pile-up.
+    pub(crate) fn least_live(&self, histogram: usize) -> f32 {
+        let groups = self.live.get(histogram / LANES).into_iter().flatten();
+        groups.map(|live| live[histogram % LANES]).fold(1.0, f32::min)
+    }
+
     /// One histogram's counts, as they would be without pile-up.
     pub(crate) fn light(&self, histogram: usize) -> [f32; GROUPS] {
         let (block, lane) = (histogram / LANES, histogram % LANES);

@@ -106,18 +106,27 @@ fn neither_texture_nor_dark_counts_give_an_even_field_structure() {
 }
 
 #[test]
-fn priors_are_learned_for_one_lifetime_and_for_free_ones() {
+fn priors_are_learned_for_other_models() {
     let folder = Folder::new();
     let one = ("--tau 1:3", "--tau 0.3:6", "tau");
-    for (truth, model, quantity) in
-        [one, ("", FREE, "f_short"), ("--f-short 0.4 --tau-long 2:3.5", FREE, "tau_long")]
-    {
+    let scatter = ("--f-scatter 0.05", "--tau-short 0.6 --tau-long 2.8 --scatter", "f_short");
+    let pile_up =
+        ("--photons-per-pulse 0.3", "--tau-short 0.6 --tau-long 2.8 --pile-up", "f_short");
+    for (truth, model, quantity) in [
+        one,
+        scatter,
+        pile_up,
+        ("", FREE, "f_short"),
+        ("--f-short 0.4 --tau-long 2:3.5", FREE, "tau_long"),
+    ] {
         let pattern = if quantity == "tau_long" { "gradient" } else { "nuclei" };
         let stack = folder
             .simulate("a.h5", &format!("--pattern {pattern} --shape 64x64 --photons 100 {truth}"));
         let [uniform, image, spatial] = ["uniform", "image", "spatial"].map(|prior| {
             let result = folder.fit(&format!("a.h5 {KNOWN} {model} --prior {prior}"));
-            assert!(result.flagged(UNRESOLVED) <= 4, "{model} {prior}");
+            // Under pile-up this scene's population has a deep gap, and an interval that ends there is rightly flagged.
+            let has_gap = prior == "image" && model == pile_up.1;
+            assert!(has_gap || result.flagged(UNRESOLVED) <= 4, "{model} {prior}");
             score(&result, &stack, quantity)
         });
         let context = format!("{quantity}: {uniform:?} {image:?} {spatial:?}");
@@ -125,6 +134,16 @@ fn priors_are_learned_for_one_lifetime_and_for_free_ones() {
         assert!(image.error < uniform.error && spatial.error < 0.6 * uniform.error, "{context}");
         assert!(image.held > 0.9 && spatial.held > 0.9, "{context}");
     }
+}
+
+#[test]
+fn very_bright_pixels_keep_their_intervals() {
+    let folder = Folder::new();
+    let stack = folder.simulate("a.h5", "--pattern nuclei --shape 16x16 --photons 3e5");
+    let result = folder.fit(&format!("a.h5 {KNOWN} {FIXED} --prior image"));
+    let found = score(&result, &stack, "f_short");
+    assert!(found.held > 0.9, "{found:?}");
+    assert_near(mean(&result.values("f_background/mean")), 0.02, 1e-3);
 }
 
 fn agree(backend: &str, ruler: &str) {

@@ -37,10 +37,12 @@ impl Analyser<'_> {
         pooled: &Parameters,
     ) -> Vec<Seen> {
         let see = |&histogram: &usize| {
-            let photons = grouped.photons[histogram];
-            let counts =
-                (photons > 0.0 && photons >= min_photons).then(|| grouped.light(histogram));
-            Seen { place: first + histogram, photons, counts }
+            // Counts that are raised for pile-up are noisier than Poisson's, and that would pass for a difference
+            // between pixels. So they are all lowered again, until none is.
+            let (photons, scale) = (grouped.photons[histogram], grouped.least_live(histogram));
+            let counts = (photons > 0.0 && photons >= min_photons)
+                .then(|| grouped.light(histogram).map(|count| count * scale));
+            Seen { place: first + histogram, photons: photons * f64::from(scale), counts }
         };
         let mut seen = Vec::from_iter(histograms.iter().map(see));
         let Some(irfs) = &self.irfs else { return seen };

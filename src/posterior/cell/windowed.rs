@@ -178,7 +178,7 @@ fn block<S: Simd>(coordinates: &Coordinates, values: &[V<S>], mut log_weight: V<
         }
         log_weight = nearest.simd_eq(value).select(log_weight, excluded);
     }
-    at.fractions[prior.rest()] = left.into();
+    at.fractions[prior.decays() - 1] = left.into();
     let signal = -at.fractions[prior.background()].load(simd) + 1.0;
     for fraction in &mut at.fractions[..prior.background()] {
         *fraction = (fraction.load(simd) * signal).into();
