@@ -24,6 +24,8 @@ pub(crate) mod npy;
 pub(crate) mod plain;
 #[path = "../../src/io/ptu/mod.rs"]
 pub(crate) mod ptu;
+#[path = "../../src/io/pulses.rs"]
+pub(crate) mod pulses;
 #[path = "../../src/io/raw.rs"]
 pub(crate) mod raw;
 #[path = "../../src/io/sdt/mod.rs"]

@@ -71,7 +71,7 @@ def _fit(
 
 def _is_learned(path: str) -> bool:
     """Whether it has an entry for each plane."""
-    scales = ("prior/plane", "prior/state", "prior/edge", "prior/photons")
+    scales = ("prior/plane", "prior/state", "prior/state_edge", "prior/brightness")
     return path.startswith("prior/") and path not in scales
 
 

@@ -115,6 +115,6 @@ def test_a_learned_prior_is_that_of_each_whole_plane():
     keywords = {"prior": "spatial", "quiet": True, **FIXED}
     lazy = flimgrid.fit(stack.chunk({"Y": 5, "X": 7}), **keywords)
     whole = flimgrid.fit(stack, **keywords)
-    assert whole.prior_probability.dims == ("prior_plane", "prior_state")
+    assert whole.prior_probability.dims == ("plane", "state")
     assert whole.prior_gain.median() > 2
     assert_same(lazy.compute(), whole)

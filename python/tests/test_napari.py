@@ -300,3 +300,14 @@ def test_a_long_fit_shows_progress_and_can_be_cancelled(user, tmp_path):
     user.wait(user.widget.worker)
     assert user.widget.messages.toPlainText() == "Cancelled."
     assert os.listdir(tmp_path) == ["in.h5"] and len(user.viewer.layers) == 1
+
+
+def test_the_prior_is_chosen_in_the_window(user, sized_file, cells):
+    user.open(sized_file)
+    user.type(prior="spatial")
+    try:
+        user.fit()
+        assert any(layer.name.startswith("prior_gain") for layer in user.viewer.layers)
+        assert user.click(3, 9).photons == cells[3, 9].sum()
+    finally:
+        user.type(prior="uniform")

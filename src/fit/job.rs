@@ -10,10 +10,10 @@ use super::analyser::{Analyser, Pixels};
 use super::columns::MARGINAL_SCALES;
 use super::engine::Engine;
 use super::irfs::{self, Irfs};
-use super::outcome::{DIM_PHOTONS, Outcome};
+use super::outcome::Outcome;
 use super::pass::Pass;
 use super::phasors::Phasors;
-use super::planes::Learning;
+use super::planes::{self, Learning};
 use super::pooled;
 use super::totals::Totals;
 use crate::Progress;
@@ -104,6 +104,12 @@ impl Job {
         }
         let survey = survey(&mut input)?;
         let mut calibration = setup.calibrate(&input, flags, &survey, &mut notes).map_err(blame)?;
+        planes::suggest(
+            &input,
+            flags,
+            calibration.model.instrument.photons(&survey.pooled),
+            &mut notes,
+        );
         input.notes = notes;
 
         let method = match (&flags.grid, flags.method) {
@@ -266,11 +272,6 @@ impl Job {
             self.input.notes.warn(format!(
                 "A prior is learned from {LEAST_PIXELS} pixels with photons or more. Planes with fewer keep the uniform one: here {}.",
                 tally.unlearned
-            ));
-        }
-        if flags.prior.is_none() && tally.is_dim() && binning::plane(&layout).is_ok() {
-            self.input.notes.choose(format!(
-                "Most pixels have under {DIM_PHOTONS} photons, so the uniform prior shapes the maps. --prior spatial learns one from the image."
             ));
         }
         if let Some(movement) = &calibration.movement {

@@ -8,9 +8,6 @@ use crate::model::{Prior, Quantity, Span};
 use crate::notes::rounded;
 use crate::posterior::{Flag, PixelFit};
 
-/// Below this, a share's interval spans a third of its range or more.
-pub(crate) const DIM_PHOTONS: f64 = 100.0;
-
 /// Counts over the pixels.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tally {
@@ -20,8 +17,6 @@ pub(crate) struct Tally {
     /// For each quantity, the pixels that the low and the high end of the range cut off.
     cut: [[usize; 2]; Quantity::ALL.len()],
     pub evaluations: u64,
-    /// The pixels that were fitted with under [`DIM_PHOTONS`].
-    dim: usize,
     /// The planes that have too few pixels to learn a prior from.
     pub unlearned: usize,
     /// The fit of an input that is one histogram.
@@ -34,7 +29,6 @@ impl Tally {
         let mut tally = Self {
             pixels: tile.flags.len(),
             flagged: Flag::ALL.map(count),
-            dim: tile.members.iter().filter(|&&member| tile.photons[member] < DIM_PHOTONS).count(),
             single: tile.fits.pixels().next().filter(|_| tile.flags.len() == 1),
             ..Self::default()
         };
@@ -52,11 +46,6 @@ impl Tally {
         tally
     }
 
-    /// Whether a learned prior would serve these pixels better than the uniform one.
-    pub(crate) fn is_dim(&self) -> bool {
-        self.dim >= crate::learned::LEAST_PIXELS && 2 * self.dim > self.pixels - self.flagged[0]
-    }
-
     pub(crate) fn add(&mut self, other: &Self) {
         let add = |counts: &mut [usize], more: &[usize]| {
             counts.iter_mut().zip(more).for_each(|(count, more)| *count += more)
@@ -64,7 +53,6 @@ impl Tally {
         add(&mut self.flagged, &other.flagged);
         add(self.cut.as_flattened_mut(), other.cut.as_flattened());
         self.pixels += other.pixels;
-        self.dim += other.dim;
         self.evaluations += other.evaluations;
         self.single = other.single.filter(|_| self.pixels == 1);
     }

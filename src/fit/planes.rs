@@ -3,17 +3,43 @@
 use std::ops::Range;
 
 use super::analyser::{Analyser, Held, Pixels};
+use crate::calibration::input::Input;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::io::binning;
+use crate::io::selection::PixelMap;
 use crate::io::source::{Layout, Source};
 use crate::io::tiles::for_each_tile_of;
-use crate::learned::{PlanePrior, Readings, Sample, Seen};
+use crate::learned::{LEAST_PIXELS, PlanePrior, Readings, Sample, Seen};
 use crate::model::population::Coordinates;
 use crate::model::{Parameters, Prior};
+use crate::notes::{Notes, rounded};
 use crate::parallel;
 use crate::posterior::PixelFit;
-use crate::settings::PriorChoice;
+use crate::settings::{Flags, PriorChoice};
+
+/// Below this, a share's interval spans a third of its range or more.
+const DIM_PHOTONS: f64 = 100.0;
+
+/// Tells of the spatial prior, if none was chosen for a dim image. `photons` are those inside the mask.
+pub(super) fn suggest(input: &Input, flags: &Flags, photons: f64, notes: &mut Notes) {
+    let layout = input.recording.layout();
+    let Some([height, width, _]) = binning::plane(layout).ok().filter(|_| flags.prior.is_none())
+    else {
+        return;
+    };
+    let inside =
+        |mask: &PixelMap| (0..layout.pixels()).filter(|&pixel| mask.at(pixel) != 0).count();
+    let pixels = input.mask.as_ref().map_or(layout.pixels(), inside);
+    let side = 2.0 * flags.bin.unwrap_or(0) as f64 + 1.0;
+    let mean = photons / pixels as f64 * side.min(height as f64) * side.min(width as f64);
+    if pixels.min(height * width) >= LEAST_PIXELS && mean > 0.0 && mean < DIM_PHOTONS {
+        notes.choose(format!(
+            "A pixel has {} photons on average, so the uniform prior shapes the maps. --prior spatial learns one from the image.",
+            rounded(mean, 2)
+        ));
+    }
+}
 
 /// What is to be learned, and on which planes.
 #[derive(Clone)]

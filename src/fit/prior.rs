@@ -33,7 +33,7 @@ fn columns(
     let index = format!("index, which is led by {}", coordinates.name(0));
     add(
         Field::new("edges", format!("edges of the states of the {index}"), "1")
-            .along(&["prior/edge"]),
+            .along(&["prior/state_edge"]),
         STATES + 1,
         &|known, i| known.edges[i],
     );
@@ -44,7 +44,7 @@ fn columns(
     );
     add(Field::new("origin", "index of the pooled decay", "1"), 1, &|known, _| known.origin[0]);
     add(
-        Field::new("pixels", "pixels that it was learned from", "1").along(&["prior/photons"]),
+        Field::new("pixels", "pixels that it was learned from", "1").along(&["prior/brightness"]),
         CLASSES,
         &|_, i| prior.map_or(0, |prior| prior.pixels[i]) as f64,
     );
@@ -54,12 +54,12 @@ fn columns(
             Field::new(format!("{name}_{part}"), format!("{name}, {meaning}"), "1")
         };
         add(
-            field("mean", "mean at the origin's index").along(&["prior/photons"]),
+            field("mean", "mean at the origin's index").along(&["prior/brightness"]),
             CLASSES,
             &|known, i| known.classes[i].mean[place],
         );
         add(
-            field("sd", "standard deviation about the mean").along(&["prior/photons"]),
+            field("sd", "standard deviation about the mean").along(&["prior/brightness"]),
             CLASSES,
             &|known, i| known.classes[i].sd[place],
         );
@@ -85,16 +85,19 @@ impl PriorWriter {
         pixels: usize,
     ) -> Result<Self> {
         let indices = |length: usize| Values::I64((0..length as i64).collect());
-        let planes = pixels / learning.stretch() * learning.depth;
+        let planes = pixels.div_ceil(learning.stretch()) * learning.depth;
         writer.scale(
             Field::new("prior/plane", "planes, counted through the other axes", "1"),
             &indices(planes),
         )?;
         writer.scale(Field::new("prior/state", "index of a state", "1"), &indices(STATES))?;
-        writer.scale(Field::new("prior/edge", "index of an edge", "1"), &indices(STATES + 1))?;
-        let photons = Values::F64((0..CLASSES).map(class_photons).collect());
         writer
-            .scale(Field::new("prior/photons", "middle of a class of brightness", "1"), &photons)?;
+            .scale(Field::new("prior/state_edge", "index of an edge", "1"), &indices(STATES + 1))?;
+        let photons = Values::F64((0..CLASSES).map(class_photons).collect());
+        writer.scale(
+            Field::new("prior/brightness", "photons in the middle of a class", "1"),
+            &photons,
+        )?;
         let (coordinates, is_spatial) = (Coordinates::new(prior), learning.is_spatial);
         let (fields, like): (Vec<_>, Vec<_>) = columns(&coordinates, is_spatial, None)
             .into_iter()

@@ -79,7 +79,7 @@ pub(super) fn draw(maps: &Maps) -> Result<Option<Drawing>> {
 
     let means = lists(result, "f_background_mean")?;
     if !means.is_empty() {
-        let (photons, pixels) = (result.numbers("prior/photons")?, lists(result, "pixels")?);
+        let (photons, pixels) = (result.numbers("prior/brightness")?, lists(result, "pixels")?);
         let line = |(means, pixels): (&Vec<f64>, &Vec<f64>)| {
             let points = photons.iter().zip(means).zip(pixels).filter(|(_, pixels)| **pixels > 0.0);
             Vec::from_iter(points.map(|((photons, &mean), _)| [photons.log10(), mean]))
