@@ -36,10 +36,12 @@ const SIGNIFICANT: f64 = 3.0;
 /// the states for known, which leaves out about half.
 const DOUBT: f64 = 2.0;
 
-/// Before the data: how far a nuisance's mean may lie from the pooled decay's, and change over the index's range,
-/// as shares of its own range. The background is expected to change far less.
+/// Before the data: how far a nuisance's mean may lie from the pooled decay's, as a share of its range.
 const MEAN_SD: f64 = 0.5;
-const SLOPE_SD: f64 = 0.2;
+
+/// And the share of the index's variation that it may account for. That must reach 1, since an image may vary in
+/// a lifetime alone. The background is no part of the index, and may change by this share of its range along it.
+const SLOPE_SD: f64 = 0.6;
 const BACKGROUND_SLOPE_SD: f64 = 0.02;
 
 /// The longest step of a mean, as a share of its range.
@@ -117,19 +119,36 @@ impl Learner {
         };
         let slope = |place: usize| MAX_COORDINATES + place;
         let (mut gradient, mut curvature) = ([0.0; UNKNOWNS], [[0.0; UNKNOWNS]; UNKNOWNS]);
+        let moment = |power: i32| -> f64 {
+            (0..STATES)
+                .map(|state| {
+                    f64::from(population.probabilities[state])
+                        * (population.middle(state) - population.origin[0]).powi(power)
+                })
+                .sum()
+        };
+        let (centre, spread) = (moment(1), (moment(2) - moment(1).powi(2)).max(0.0).sqrt());
         for (class, states) in evidence {
             for (state, evidence) in states.iter().enumerate() {
                 let distance = population.middle(state) - population.origin[0];
+                // A pixel's index is not known, and tells of a slope only by the share of the indices' variance
+                // that its photons resolve.
+                let resolved = spread * spread * evidence.information[0][0];
+                let known =
+                    centre + (resolved / (1.0 + resolved)).max(0.1).sqrt() * (distance - centre);
                 let terms = || {
                     (1..count).flat_map(|place| {
-                        [(place, mean(*class, place), 1.0), (place, slope(place), distance)]
+                        [
+                            (place, mean(*class, place), [1.0; 2]),
+                            (place, slope(place), [distance, known]),
+                        ]
                     })
                 };
-                for (a, row, factor) in terms() {
+                for (a, row, [factor, own]) in terms() {
                     gradient[row] += factor * evidence.gradient[a];
-                    for (b, column, other) in terms() {
+                    for (b, column, [_, other]) in terms() {
                         curvature[row][column] +=
-                            factor * other * evidence.pixels * evidence.information[a][b];
+                            own * other * evidence.pixels * evidence.information[a][b];
                     }
                 }
             }
@@ -145,14 +164,14 @@ impl Learner {
         };
         let lengths =
             Vec::from_iter((0..count).map(|place| population.coordinates.range(place).length()));
+        let slope_sd = |place: usize| match lengths[place] / lengths[0] {
+            ranges if Some(place) == background => BACKGROUND_SLOPE_SD * ranges,
+            ranges => (SLOPE_SD / population.shear[place].abs()).min(4.0 * ranges),
+        };
+        let slope_sds = Vec::from_iter((0..count).map(slope_sd));
         for place in 1..count {
             let means = population.classes.map(|class| class.mean[place]);
-            let sd = if Some(place) == background { BACKGROUND_SLOPE_SD } else { SLOPE_SD };
-            penalise(
-                &[(slope(place), 1.0)],
-                population.slope[place],
-                sd * lengths[place] / lengths[0],
-            );
+            penalise(&[(slope(place), 1.0)], population.slope[place], slope_sds[place]);
             penalise(
                 &[(mean(0, place), 1.0)],
                 means[0] - population.origin[place],
@@ -170,15 +189,6 @@ impl Learner {
         }
         let factor = Cholesky::new(curvature);
         let step = factor.backward(factor.forward(gradient));
-        let moment = |power: i32| -> f64 {
-            (0..STATES)
-                .map(|state| {
-                    f64::from(population.probabilities[state])
-                        * (population.middle(state) - population.origin[0]).powi(power)
-                })
-                .sum()
-        };
-        let (centre, spread) = (moment(1), (moment(2) - moment(1).powi(2)).max(0.0).sqrt());
         let error = |terms: [(usize, f64); 2]| {
             let mut combination = [0.0; UNKNOWNS];
             terms.into_iter().for_each(|(unknown, factor)| combination[unknown] += factor);
@@ -187,8 +197,8 @@ impl Learner {
         for place in 1..count {
             let (range, longest) =
                 (population.coordinates.range(place), LONGEST_STEP * lengths[place]);
-            population.slope[place] +=
-                step[slope(place)].clamp(-longest / lengths[0], longest / lengths[0]);
+            let steepest = (slope_sds[place] / 2.0).max(longest / lengths[0]);
+            population.slope[place] += step[slope(place)].clamp(-steepest, steepest);
             let tilt = error([(slope(place), spread), (0, 0.0)]);
             for class in 0..CLASSES {
                 // It goes at most nine tenths of the way to an end, where the background's information has a pole.
@@ -256,7 +266,10 @@ pub(super) fn learn(
 ) -> (Population, Vec<Row>) {
     let (mut learner, mut likelihoods) =
         (Learner::new(level, groups, pooled), vec![Row::default(); pixels.len()]);
-    for round in 0..ROUNDS {
+    // Free lifetimes trade against each other and the share, and their slopes settle slowly.
+    let has_shear = learner.population.shear.iter().any(|&shear| shear != 0.0);
+    let [first, rounds] = if has_shear { [ROUNDS, 3 * ROUNDS] } else { [1, ROUNDS] };
+    for round in 0..rounds {
         let mut rest = likelihoods.as_mut_slice();
         let classes = pixels
             .chunk_by(|a, b| a.class == b.class)
@@ -269,8 +282,11 @@ pub(super) fn learn(
         });
         states::improve(level, &mut learner.population, &likelihoods, STEPS);
         // The first evidence was weighed with even states, and the last likelihoods are to stay true.
-        if (1..ROUNDS - 1).contains(&round) {
-            learner.step_variances(&evidence);
+        if (1..rounds - 1).contains(&round) {
+            // A variance that came early would take what belongs to a slope.
+            if round >= first {
+                learner.step_variances(&evidence);
+            }
             learner.step_means(&evidence);
             learner.set_deviations(0.0);
         }
