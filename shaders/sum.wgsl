@@ -64,19 +64,26 @@ fn weight(log_weight: vec4f) -> vec4f {
     return exp(clamp(log_weight, vec4f(-LOG_WEIGHT_LIMIT), vec4f(LOG_WEIGHT_LIMIT)));
 }
 
-// The sum of the weights in one bin. A list has a word for each bin, with the start and the end of its points among
+// The point is in the low byte.
+fn with_point(sum: Eight, point: u32, share: f32) -> Eight {
+    return Eight(sum.low + share * tile[point & 0xffu], sum.high + share * tile[CHUNK + (point & 0xffu)]);
+}
+
+// Adds the weights in one bin. A list has a word for each bin, with the start and the end of its points among
 // the bytes that follow. Taking a word of those in each turn keeps lavapipe under its limit of 65,535 turns.
-fn gather(list_at: u32, bin: u32) -> Eight {
+fn gather(list_at: u32, bin: u32, before: Eight) -> Eight {
     let start = input[list_at + bin] & 0xffffu;
     let end = input[list_at + bin] >> 16u;
-    var sum = Eight();
+    var sum = before;
     for (var word = start / 4u; 4u * word < end; word++) {
-        let points = (vec4u(input[list_at + BINS + word]) >> vec4u(0u, 8u, 16u, 24u)) & vec4u(0xffu);
+        let points = input[list_at + BINS + word];
         let places = 4u * word + vec4u(0u, 1u, 2u, 3u);
         let inside = vec4f(places >= vec4u(start)) * vec4f(places < vec4u(end));
-        sum.low += mat4x4f(tile[points.x], tile[points.y], tile[points.z], tile[points.w]) * inside;
-        let high = points + CHUNK;
-        sum.high += mat4x4f(tile[high.x], tile[high.y], tile[high.z], tile[high.w]) * inside;
+        // One point after another, or their weights would all wait in registers, and fewer waves would fit.
+        sum = with_point(sum, points, inside.x);
+        sum = with_point(sum, points >> 8u, inside.y);
+        sum = with_point(sum, points >> 16u, inside.z);
+        sum = with_point(sum, points >> 24u, inside.w);
     }
     return sum;
 }
@@ -93,10 +100,10 @@ fn sum(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ind
     var chunks_done = 0u;
     for (var chunk = 0u; chunk < params.chunks; chunk++) {
         let point = chunk * CHUNK + index;
-        let row_at = item.rows_at + point / LANES * (1u + item.terms) * LANES + point % LANES;
+        let row_at = item.rows_at + point / RUN * (1u + item.terms) * RUN + point % RUN;
         var logs = Eight();
         for (var term = 0u; term < item.terms; term++) {
-            let value = number(row_at + (1u + term) * LANES);
+            let value = number(row_at + (1u + term) * RUN);
             logs.low += value * four(item.coefficients_at + term * MEMBERS);
             logs.high += value * four(item.coefficients_at + term * MEMBERS + 4u);
         }
@@ -112,8 +119,7 @@ fn sum(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ind
         squares = Eight(squares.low + weights.low * weights.low, squares.high + weights.high * weights.high);
         put(index, weights);
         workgroupBarrier();
-        let added = gather(item.lists_at + (chunk * params.quantities + own_quantity) * LIST_WORDS, index % BINS);
-        mass = Eight(mass.low + added.low, mass.high + added.high);
+        mass = gather(item.lists_at + (chunk * params.quantities + own_quantity) * LIST_WORDS, index % BINS, mass);
         chunks_done++;
         workgroupBarrier();
     }

@@ -15,6 +15,9 @@ const LN: [f32; 6] = [0.125_065_58, -0.184_404_86, 0.202_958_27, -0.249_420_14, 
 const EXP2: [f32; 6] =
     [0.001_326_471_1, 0.009_671_514, 0.055_507_34, 0.240_222_42, 0.693_146_97, 1.0];
 
+/// Adding this, 1.5·2²³, rounds to a whole number and leaves it in the low bits.
+pub(crate) const ROUNDER: f32 = 12_582_912.0;
+
 #[inline(always)]
 fn horner<S: Simd>(coefficients: [f32; 6], x: V<S>) -> V<S> {
     let [a, b, c, d, e, f] = coefficients;
@@ -41,9 +44,8 @@ pub(crate) fn ln<S: Simd>(x: V<S>) -> V<S> {
 #[inline(always)]
 pub(crate) fn exp<S: Simd>(x: V<S>) -> V<S> {
     let power = x.max(-40.0).min(40.0) * LOG2_E;
-    // Adding 1.5·2²³ rounds to a whole number and leaves it in the low bits.
-    let shifted = power + 12_582_912.0;
-    let fraction = horner(EXP2, power - (shifted - 12_582_912.0));
+    let shifted = power + ROUNDER;
+    let fraction = horner(EXP2, power - (shifted - ROUNDER));
     (fraction.bitcast::<i32x16<S>>() + (shifted.bitcast::<i32x16<S>>() << 23)).bitcast()
 }
 

@@ -11,7 +11,7 @@ use bytemuck::{Pod, Zeroable};
 use fearless_simd::f32x16;
 use fearless_simd::prelude::*;
 
-pub(crate) use functions::{exp, ln, recip};
+pub(crate) use functions::{ROUNDER, exp, ln, recip};
 pub(crate) use shuffles::{sums, transpose, transpose_square};
 
 /// The width of the vectors.

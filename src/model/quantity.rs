@@ -160,6 +160,11 @@ impl Quantity {
         matches!(self.formula(), Lifetime(_))
     }
 
+    /// Whether the fractions have no part in it.
+    pub(crate) fn is_of_lifetimes_alone(self) -> bool {
+        matches!(self.formula(), Lifetime(_) | Quenching)
+    }
+
     pub(crate) fn is_derived(self) -> bool {
         !matches!(self.formula(), Fraction(_) | Lifetime(_))
     }

@@ -12,6 +12,10 @@ pub(super) const FINEST_WINDOW: Kind = Kind::Windowed(3);
 /// A job of up to this many histograms gives each a cell of its own.
 pub(crate) const FEW: usize = 64;
 
+/// Up to here, 2^10.5, under one histogram in ten needs more than half the usual points. Brighter ones have narrow
+/// ridges, and too many would try twice.
+pub(super) const DIM_PHOTONS: f64 = 1448.0;
+
 /// One try at a histogram.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Attempt {
@@ -22,6 +26,8 @@ pub(super) struct Attempt {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Kind {
+    /// A shared cell with half the usual points, for a histogram of up to [`DIM_PHOTONS`].
+    Dim,
     Shared,
     Own,
     /// Under a learned prior: in a window of this [fineness](super::window::Learned::window), shared or not.
@@ -69,11 +75,11 @@ pub(super) fn attempts(problem: &Problem) -> Vec<Attempt> {
     } else if hangs_on_single_photons(&problem.model) {
         vec![attempt(Kind::Own, first)]
     } else {
-        vec![
-            attempt(Kind::Shared, first),
-            attempt(Kind::Shared, first + 2),
-            attempt(Kind::Own, first),
-        ]
+        let has_spare_points = problem.detail == Detail::Summaries
+            && matches!(problem.model.prior.dimensions(), 3 | 4);
+        let usual = [(Kind::Shared, first), (Kind::Shared, first + 2), (Kind::Own, first)];
+        let all = has_spare_points.then_some((Kind::Dim, first - 1)).into_iter().chain(usual);
+        all.map(|(kind, level)| attempt(kind, level)).collect()
     };
     while let Some(&last) = attempts.last().filter(|&&last| last != attempt(Kind::Own, LAST_LEVEL))
     {

@@ -8,7 +8,9 @@ use std::sync::{Arc, Mutex, OnceLock};
 use fearless_simd::Level;
 use foldhash::fast::FixedState;
 
-use super::attempts::{Attempt, FINEST_WINDOW, Kind, LAST_LEVEL, attempts, windowed_attempts};
+use super::attempts::{
+    Attempt, DIM_PHOTONS, FINEST_WINDOW, Kind, LAST_LEVEL, attempts, first_level, windowed_attempts,
+};
 use super::cell::lattice::Lattice;
 use super::cell::{Cell, Placement};
 use super::fits::{Head, Rows};
@@ -78,7 +80,7 @@ impl CellSolver {
     ) -> Self {
         let attempts = attempts(&problem);
         Self {
-            signatures: (attempts[0].kind == Kind::Shared).then(|| Signatures::new(simd, &groups)),
+            signatures: (attempts[0].kind != Kind::Own).then(|| Signatures::new(simd, &groups)),
             is_steep: problem.model.steepness() > STEEP,
             problem,
             groups,
@@ -200,7 +202,7 @@ impl CellSolver {
         let histograms =
             Vec::from_iter(positions.iter().map(|&position| batch.members[position as usize]));
         match (attempt.kind, &self.signatures, batch.beliefs) {
-            (Kind::Shared, Some(signatures), _) => Vec::from_iter(
+            (Kind::Dim | Kind::Shared, Some(signatures), _) => Vec::from_iter(
                 signatures
                     .of(self.simd, batch.grouped, &histograms)
                     .into_iter()
@@ -230,12 +232,17 @@ impl CellSolver {
 
     /// Sorts members into cells. Those that no shared cell takes are left in `pending`.
     fn tasks(&self, batch: &Batch<'_>, attempt: Attempt, pending: &mut Vec<u32>) -> Vec<Task> {
-        let found = parallel::map(batch.threads, pending.chunks(4096), |positions| {
+        let takes = |&position: &u32| {
+            attempt.kind != Kind::Dim
+                || batch.grouped.photons[batch.members[position as usize]] <= DIM_PHOTONS
+        };
+        let taken: Vec<u32>;
+        (taken, *pending) = pending.iter().copied().partition(takes);
+        let found = parallel::map(batch.threads, taken.chunks(4096), |positions| {
             self.keys(batch, attempt, positions)
         });
         let (mut tasks, mut places) = (Vec::new(), HashMap::<_, _, FixedState>::default());
-        for (position, key) in std::mem::take(pending).into_iter().zip(found.into_iter().flatten())
-        {
+        for (position, key) in taken.into_iter().zip(found.into_iter().flatten()) {
             let Some(key) = key else {
                 pending.push(position);
                 continue;
@@ -305,7 +312,8 @@ impl CellSolver {
         let goal = Goal::new(self.problem.interval, &self.problem.model.prior);
         let goal = if batch.beliefs.is_some() { goal.stratified() } else { goal };
         let has_arms = !self.problem.model.prior.free_lifetimes().is_empty();
-        let is_wary = has_arms && attempt.kind == Kind::Shared && attempt != self.attempts[0];
+        let is_wary =
+            has_arms && attempt.kind == Kind::Shared && attempt.level > first_level(&self.problem);
         self.kernel.run(if is_wary { goal.wary() } else { goal }, &mut sums)?;
 
         let is_last = attempt.kind == Kind::OwnWindow || Some(&attempt) == self.attempts.last();
@@ -365,6 +373,8 @@ impl Solver for CellSolver {
     fn fit(&self, batch: Batch<'_>) -> Result<Fits> {
         let mut fits = Fits::new(&self.problem, batch.members.len());
         let mut pending = fits.rows.clone();
+        // No member has a row before its first attempt.
+        fits.rows.fill(u32::MAX);
         let windowed = batch.beliefs.map(|_| windowed_attempts(&self.problem));
         for &attempt in windowed.as_ref().unwrap_or(&self.attempts) {
             let tasks = self.tasks(&batch, attempt, &mut pending);
@@ -372,12 +382,8 @@ impl Solver for CellSolver {
                 (fits.heads.len(), tasks.iter().flat_map(|task| &task.positions));
             let mut earlier = Vec::new();
             for (row, &position) in (first..).zip(positions) {
-                earlier.push(
-                    fits.heads
-                        .get(fits.rows[position as usize] as usize)
-                        .filter(|_| first > 0)
-                        .map_or(0, |head| head.evaluations),
-                );
+                let head = fits.heads.get(fits.rows[position as usize] as usize);
+                earlier.push(head.map_or(0, |head| head.evaluations));
                 fits.rows[position as usize] = row as u32;
             }
             // Tasks are handed to the kernel together until it has its fill.

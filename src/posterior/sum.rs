@@ -3,9 +3,8 @@
 //! The functions here are its specification, in plain scalar code. `backend/cpu/sum.rs` and `shaders/sum.wgsl`
 //! are their twins, and are tested against them.
 
-use super::cell::Table;
+use super::cell::table::{RUN, Table};
 use crate::error::Result;
-use crate::lanes::LANES;
 use crate::model::Prior;
 
 /// The log of a weight is kept within this, so that its square is a normal number.
@@ -118,13 +117,10 @@ pub(crate) trait Kernel: Send + Sync {
 
 /// A member's log-likelihood at a point, relative to its cell's reference, and the log of its weight there.
 pub(crate) fn logs(table: &Table, coefficients: &[f32], point: usize) -> (f32, f32) {
-    let row = &table.rows[point / LANES * (1 + table.terms)..][..1 + table.terms];
-    let products = row[1..].iter().zip(coefficients).map(|(term, a)| term[point % LANES] * a);
-    let state = table.states.get(point / LANES).map(|states| usize::from(states[point % LANES]));
-    (
-        products.sum(),
-        row[0][point % LANES] + state.map_or(0.0, |state| coefficients[table.terms + state]),
-    )
+    let (mut row, (terms, states)) = (table.row(point), coefficients.split_at(table.terms));
+    let own = table.states.get(point / RUN).map(|run| states[usize::from(run[point % RUN])]);
+    let log_weight = row.next().unwrap_or_default() + own.unwrap_or_default();
+    (row.zip(terms).map(|(term, a)| term * a).sum(), log_weight)
 }
 
 #[cfg(test)]
@@ -145,10 +141,10 @@ pub(crate) mod scalar {
             let weight =
                 (log_likelihood + log_weight).clamp(-LOG_WEIGHT_LIMIT, LOG_WEIGHT_LIMIT).exp();
             squares += weight * weight;
-            for (mass, bin_of) in
-                masses.iter_mut().zip(&table.bin_of[point / LANES * table.bins.len()..])
+            for (mass, slots) in
+                masses.iter_mut().zip(&table.slots[point / RUN * table.bins.len()..])
             {
-                mass[usize::from(bin_of[point % LANES])] += weight;
+                mass[slots[point % RUN].bin()] += weight;
             }
         }
         let summaries =

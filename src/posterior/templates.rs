@@ -323,6 +323,23 @@ impl Nodes {
         rate.max(LEAST_RATE)
     }
 
+    /// The same in the first columns, from fractions as they are.
+    #[inline(always)]
+    pub(crate) fn rates<S: Simd>(&self, simd: S, fractions: &Fractions<S>, rates: &mut [Lanes]) {
+        let weights = self.normalise(simd, fractions);
+        // The usual number of components gets a loop of its own, with its weights in registers.
+        if let ([first, second, last, ..], 3) = (weights, self.components) {
+            for (rate, [a, b, _]) in rates.iter_mut().zip(self.values.as_chunks().0) {
+                let sum = b.load(simd).mul_add(second, a.load(simd).mul_add(first, last));
+                *rate = sum.max(LEAST_RATE).into();
+            }
+        } else {
+            for (column, rate) in rates.iter_mut().enumerate() {
+                *rate = self.rate(simd, column, &weights).into();
+            }
+        }
+    }
+
     /// What the quantities are computed from.
     #[inline(always)]
     pub(crate) fn point<S: Simd>(

@@ -6,16 +6,16 @@ use std::time::Instant;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use super::sum::accumulate;
-use crate::posterior::BINS;
+use super::sum::{Gathered, accumulate};
 use crate::posterior::cell::Table;
 
 /// A table as large as a cell's with both lifetimes free.
 const POINTS: usize = 4096;
-const TERMS: usize = 14;
+const TERMS: usize = 13;
 const QUANTITIES: usize = 9;
 
-/// For one member and point: the dot product, 13 for the weight and its square, and an addition for each quantity.
+/// For one member and point: the dot product, 13 for the weight and its square, and an addition for each quantity,
+/// be it of a node.
 const FLOPS: usize = 2 * TERMS + 13 + QUANTITIES;
 
 /// The best of several short runs, in GFLOP/s.
@@ -47,11 +47,11 @@ fn multiply_add<S: Simd>(simd: S, turns: usize) {
 /// GFLOP/s of one thread: of bare multiply-adds, and of the sum over points.
 pub(super) fn rates<S: Simd>(simd: S) -> [f64; 2] {
     let (table, one) = (Table::random(POINTS, TERMS, QUANTITIES, 0), S::f32s::splat(simd, 1.0));
-    let mut masses = vec![[one; BINS + 1]; QUANTITIES];
+    let mut gathered = [(); 2].map(|()| Gathered::new(simd, &table));
     [
         best_rate(200_000 * 12 * 2 * S::f32s::LEN, || multiply_add(simd, 200_000)),
-        best_rate(POINTS * S::f32s::LEN * FLOPS, || {
-            black_box(accumulate(simd, &table, &[one; TERMS], &mut masses));
+        best_rate(POINTS * 2 * S::f32s::LEN * FLOPS, || {
+            accumulate(simd, &table, &[[one; 2]; TERMS], black_box(&mut gathered));
         }),
     ]
 }

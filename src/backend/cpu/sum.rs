@@ -7,25 +7,33 @@ use std::f32::consts::LOG2_E;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use crate::lanes::LANES;
+use crate::lanes::{LANES, Lanes, ROUNDER, flat, flat_mut};
 use crate::model::population::STATES;
-use crate::posterior::cell::bins::{Bins, PAIRS, SMOOTHING, beyond};
-use crate::posterior::cell::{MAX_RANK, Table};
+use crate::posterior::cell::bins::{Bins, PAIRS, SMOOTHING, Slot, beyond};
+use crate::posterior::cell::table::{RUN, RUN_BLOCKS, Run, Table};
 use crate::posterior::sum::*;
 use crate::posterior::{BINS, Summary};
 
 /// One register: the loops here have too many values in hand for wider vectors.
 type R<S> = <S as Simd>::f32s;
 
-/// Points whose dot products are taken together. Eight independent sums fill the multipliers' pipelines.
+/// Independent sums that fill the multipliers' pipelines.
 const TOGETHER: usize = 8;
+
+/// A number for each point of a run and each member of a register.
+type Values<S> = [R<S>; RUN];
+
+/// The memory of one marginal: a register for each bin, and a little more. Different quantities then do not alias in
+/// the cache, and no [`Slot`] can lie outside, which spares a check.
+const fn masses_length<S: Simd>() -> usize {
+    BINS * R::<S>::LEN / LANES + 1
+}
 
 /// The exponential of a log-weight, within 10⁻⁴: a minimax cubic for `2^f`, and the exponent's bits for the rest.
 #[inline(always)]
 fn weight<S: Simd>(simd: S, log: R<S>) -> R<S> {
-    // Adding 1.5·2²³ rounds to a whole number and leaves it in the low bits.
     let (log, round) =
-        (log.max(-LOG_WEIGHT_LIMIT).min(LOG_WEIGHT_LIMIT), R::<S>::splat(simd, 12_582_912.0));
+        (log.max(-LOG_WEIGHT_LIMIT).min(LOG_WEIGHT_LIMIT), R::<S>::splat(simd, ROUNDER));
     let shifted = log.mul_add(LOG2_E, round);
     let f = log.mul_add(LOG2_E, round - shifted);
     let power =
@@ -33,55 +41,135 @@ fn weight<S: Simd>(simd: S, log: R<S>) -> R<S> {
     (power.bitcast::<S::i32s>() + (shifted.bitcast::<S::i32s>() << 23)).bitcast()
 }
 
-/// Adds every point to the marginals. It gives `Σw²`, the best log-likelihood, and its point.
-///
-/// A marginal has one register more than its bins, so that those of different quantities do not alias in the cache.
-#[simd]
-pub(super) fn accumulate<S: Simd>(
+#[inline(always)]
+fn add<S: Simd>(simd: S, masses: &mut [Lanes], slot: Slot, weight: R<S>) {
+    let mass = &mut flat_mut(masses)[slot.quarters() * (R::<S>::LEN / 4)..][..R::<S>::LEN];
+    (R::<S>::from_slice(simd, mass) + weight).store_slice(mass);
+}
+
+/// The logs of the weights in one run, for `N` registers of members. Two share their loads, which sets the pace.
+#[inline(always)]
+fn multiply<S: Simd, const N: usize>(
     simd: S,
-    table: &Table,
-    coefficients: &[R<S>],
-    masses: &mut [[R<S>; BINS + 1]],
-) -> [R<S>; 3] {
-    let zero = R::<S>::splat(simd, 0.0);
-    let (mut squares, mut best, mut best_point, mut point) = (zero, zero + f32::MIN, zero, zero);
-    let (coefficients, own_weights) = coefficients.split_at(table.terms);
-    let own_weights = own_weights.first_chunk::<STATES>();
-    let blocks =
-        table.rows.chunks_exact(1 + table.terms).zip(table.bin_of.chunks_exact(masses.len()));
-    for (block, (row, bin_of)) in blocks.enumerate() {
-        for first in (0..LANES / TOGETHER).map(|half| half * TOGETHER) {
-            let mut values = [zero; TOGETHER];
-            for (term, &coefficient) in row[1..].iter().zip(coefficients) {
-                for (value, &term) in values.iter_mut().zip(&term[first..first + TOGETHER]) {
-                    *value = coefficient.mul_add(term, *value);
-                }
+    row: &[Run],
+    coefficients: &[[R<S>; N]],
+    logs: &mut [Values<S>; N],
+) {
+    for first in (0..RUN).step_by(TOGETHER / N) {
+        let mut sums = [R::<S>::splat(simd, 0.0); TOGETHER];
+        for (i, sum) in sums.iter_mut().enumerate() {
+            *sum = R::<S>::splat(simd, flat(&row[0])[first + i / N]);
+        }
+        for (term, coefficients) in row[1..].iter().zip(coefficients) {
+            for (i, sum) in sums.iter_mut().enumerate() {
+                *sum = coefficients[i % N].mul_add(flat(term)[first + i / N], *sum);
             }
-            for i in (0..TOGETHER).step_by(CANDIDATE_STRIDE) {
-                best_point = values[i].simd_gt(best).select(point, best_point);
-                (best, point) = (best.max(values[i]), point + CANDIDATE_STRIDE as f32);
+        }
+        for (i, sum) in sums.into_iter().enumerate() {
+            logs[i % N][first + i / N] = sum;
+        }
+    }
+}
+
+/// What the members of one register have gathered from the points so far.
+pub(super) struct Gathered<S: Simd> {
+    /// By quantity and bin.
+    masses: Vec<Lanes>,
+    /// `Σw²`
+    squares: R<S>,
+    /// The best log-likelihood, and its point.
+    best: R<S>,
+    best_point: R<S>,
+}
+
+impl<S: Simd> Gathered<S> {
+    pub(super) fn new(simd: S, table: &Table) -> Self {
+        let masses = vec![Lanes::default(); masses_length::<S>() * table.bins.len()];
+        let zero = R::<S>::splat(simd, 0.0);
+        Self { masses, squares: zero, best: zero, best_point: zero }
+    }
+
+    #[inline(always)]
+    fn clear(&mut self, simd: S) {
+        self.masses.fill(Lanes::default());
+        (self.squares, self.best) = (R::<S>::splat(simd, 0.0), R::<S>::splat(simd, f32::MIN));
+        self.best_point = self.squares;
+    }
+
+    #[inline(always)]
+    fn seek_best(&mut self, simd: S, run: usize, log_weights: &Run, logs: &Values<S>) {
+        let (mut best, mut best_point) = (self.best, self.best_point);
+        let mut point = R::<S>::splat(simd, (run * RUN) as f32);
+        for at in (0..RUN).step_by(CANDIDATE_STRIDE) {
+            let log = logs[at] - flat(log_weights)[at];
+            best_point = log.simd_gt(best).select(point, best_point);
+            (best, point) = (best.max(log), point + CANDIDATE_STRIDE as f32);
+        }
+        (self.best, self.best_point) = (best, best_point);
+    }
+
+    /// Turns logs into weights.
+    #[inline(always)]
+    fn exponentiate(&mut self, simd: S, values: &mut Values<S>) {
+        let mut squares = [R::<S>::splat(simd, 0.0); 2];
+        for pair in values.as_chunks_mut::<2>().0 {
+            for (value, squares) in pair.iter_mut().zip(&mut squares) {
+                *value = weight(simd, *value);
+                *squares = value.mul_add(*value, *squares);
             }
-            if let Some(own_weights) = own_weights {
-                for (value, &state) in
-                    values.iter_mut().zip(&table.states[block][first..first + TOGETHER])
-                {
-                    *value += own_weights[usize::from(state) % STATES];
-                }
-            }
-            let mut own_squares = zero;
-            for (value, &log_weight) in values.iter_mut().zip(&row[0][first..first + TOGETHER]) {
-                *value = weight(simd, *value + log_weight);
-                own_squares = value.mul_add(*value, own_squares);
-            }
-            squares += own_squares;
-            for (mass, bin_of) in masses.iter_mut().zip(bin_of) {
-                for (&value, &bin) in values.iter().zip(&bin_of[first..first + TOGETHER]) {
-                    mass[usize::from(bin) % BINS] += value;
+        }
+        self.squares += squares[0] + squares[1];
+    }
+
+    /// Adds the weights to the marginals, two nodes at a time.
+    #[inline(always)]
+    fn scatter(&mut self, simd: S, slots: &[[Slot; RUN]], by_node: &[bool], weights: &Values<S>) {
+        for lane in (0..LANES).step_by(2) {
+            let at = |i: usize| i / 2 * LANES + lane + i % 2;
+            let own: [_; 2 * RUN_BLOCKS] = std::array::from_fn(|i| weights[at(i)]);
+            let [a, b, c, d, e, f, g, h] = own;
+            let nodes = [(a + c) + (e + g), (b + d) + (f + h)];
+            let quantities = self.masses.chunks_exact_mut(masses_length::<S>()).zip(slots);
+            for ((masses, slots), &is_by_node) in quantities.zip(by_node) {
+                if is_by_node {
+                    add(simd, masses, slots[at(0)], nodes[0]);
+                    add(simd, masses, slots[at(1)], nodes[1]);
+                } else {
+                    for (i, &weight) in own.iter().enumerate() {
+                        add(simd, masses, slots[at(i)], weight);
+                    }
                 }
             }
         }
     }
-    [squares, best, best_point]
+}
+
+/// Sums over every point. Each step is a loop of its own over a run, since a processor cannot look far enough ahead to
+/// overlap the long chain of all of them.
+#[simd]
+pub(super) fn accumulate<S: Simd, const N: usize>(
+    simd: S,
+    table: &Table,
+    coefficients: &[[R<S>; N]],
+    gathered: &mut [Gathered<S>],
+) {
+    let (coefficients, own_weights) = coefficients.split_at(table.terms);
+    let mut values = [[R::<S>::splat(simd, 0.0); RUN]; N];
+    gathered.iter_mut().take(N).for_each(|gathered| gathered.clear(simd));
+    let slots = table.slots.chunks_exact(table.bins.len());
+    for (run, (row, slots)) in table.rows.chunks_exact(1 + table.terms).zip(slots).enumerate() {
+        multiply(simd, row, coefficients, &mut values);
+        for (n, (values, gathered)) in values.iter_mut().zip(&mut *gathered).enumerate() {
+            gathered.seek_best(simd, run, &row[0], values);
+            if let Some(own_weights) = own_weights.first_chunk::<STATES>() {
+                for (value, &state) in values.iter_mut().zip(&table.states[run]) {
+                    *value += own_weights[usize::from(state) % STATES][n];
+                }
+            }
+            gathered.exponentiate(simd, values);
+            gathered.scatter(simd, slots, &table.by_node, values);
+        }
+    }
 }
 
 #[inline(always)]
@@ -151,13 +239,13 @@ fn peak<S: Simd>(simd: S, bins: &Bins, p: &[R<S>; BINS]) -> [R<S>; 2] {
     [mode, cut]
 }
 
-/// The fields of a [`Summary`], in their order. `p` holds the bins' masses, and is left with their probabilities.
+/// The fields of a [`Summary`], in their order.
 #[simd]
 fn summarise<S: Simd>(
     simd: S,
     bins: &Bins,
     goal: Goal,
-    p: &mut [R<S>; BINS],
+    masses: &[Lanes],
     total: R<S>,
     squares: R<S>,
 ) -> [R<S>; 7] {
@@ -168,9 +256,11 @@ fn summarise<S: Simd>(
         widths[bin] = bins.edges[bin + 1] - bins.edges[bin];
     }
     let (per_total, mut first) = ((zero + 1.0) / total, [[zero; 2]; 3]);
+    let (p, masses) = (&mut [zero; BINS], &flat(masses)[..BINS * R::<S>::LEN]);
     for (pair, p) in p.as_chunks_mut::<2>().0.iter_mut().enumerate() {
         for (i, p) in p.iter_mut().enumerate() {
-            *p *= per_total;
+            let mass = &masses[(2 * pair + i) * R::<S>::LEN..][..R::<S>::LEN];
+            *p = R::<S>::from_slice(simd, mass) * per_total;
             first[0][i] = p.mul_add(middles[2 * pair + i], first[0][i]);
             let share = *p * widths[2 * pair + i];
             first[1][i] = share.mul_add(widths[2 * pair + i], first[1][i]);
@@ -225,41 +315,68 @@ fn summarise<S: Simd>(
     ]
 }
 
+/// Sums the members that fill `N` registers, or all but some lanes of the last.
 #[simd]
+fn gather<S: Simd, const N: usize>(
+    simd: S,
+    table: &Table,
+    members: &[f32],
+    gathered: &mut [Gathered<S>],
+) {
+    let (lanes, count) = (R::<S>::LEN, table.coefficients());
+    let mut coefficients = vec![[R::<S>::splat(simd, 0.0); N]; count];
+    // Spare lanes repeat members, so that they too stay clear of subnormal numbers.
+    for (lane, member) in (0..N * lanes).zip(members.chunks(count).cycle()) {
+        for (registers, &coefficient) in coefficients.iter_mut().zip(member) {
+            registers[lane / lanes].as_mut_slice()[lane % lanes] = coefficient;
+        }
+    }
+    accumulate(simd, table, &coefficients, gathered);
+}
+
+#[simd]
+fn report<S: Simd>(
+    simd: S,
+    goal: Goal,
+    table: &Table,
+    Gathered { masses, squares, best, best_point }: &Gathered<S>,
+    totals: &mut [Totals],
+    summaries: &mut [Summary],
+) {
+    let (lanes, mut total) = (R::<S>::LEN, R::<S>::splat(simd, 0.0));
+    for bin in (0..BINS).step_by(4) {
+        let mass = |i: usize| R::<S>::from_slice(simd, &flat(masses)[(bin + i) * lanes..][..lanes]);
+        total += (mass(0) + mass(1)) + (mass(2) + mass(3));
+    }
+    for (lane, totals) in totals.iter_mut().enumerate() {
+        let [total, best, best_point] =
+            [&total, best, best_point].map(|lanes| lanes.as_slice()[lane]);
+        *totals = Totals { log_evidence: total.ln() - best, best_point: best_point as u32 };
+    }
+    for (q, (bins, mass)) in table.bins.iter().zip(masses.chunks(masses_length::<S>())).enumerate()
+    {
+        let fields = summarise(simd, bins, goal, mass, total, *squares);
+        for (lane, summary) in summaries[q..].iter_mut().step_by(table.bins.len()).enumerate() {
+            let [mean, mode, sd, lower, upper, error, cut] =
+                std::array::from_fn(|i| fields[i].as_slice()[lane]);
+            *summary = Summary { mean, mode, sd, lower, upper, error, cut: cut as u32 };
+        }
+    }
+}
+
 pub(super) fn run<S: Simd>(simd: S, goal: Goal, sum: &mut Sum<'_>) {
-    let (zero, table, lanes) = (R::<S>::splat(simd, 0.0), sum.table, R::<S>::LEN);
-    let (mut masses, mut coefficients) =
-        (vec![[zero; BINS + 1]; table.bins.len()], [zero; 1 + MAX_RANK + STATES]);
-    let inputs = sum.coefficients.chunks(lanes * table.coefficients());
-    let outputs = sum.totals.chunks_mut(lanes).zip(sum.summaries.chunks_mut(lanes * masses.len()));
-    for (members, (totals, summaries)) in inputs.zip(outputs) {
-        // Spare lanes repeat members, so that they too stay clear of subnormal numbers.
-        for (lane, member) in (0..lanes).zip(members.chunks(table.coefficients()).cycle()) {
-            coefficients
-                .iter_mut()
-                .zip(member)
-                .for_each(|(lanes, &a)| lanes.as_mut_slice()[lane] = a);
+    let (table, lanes) = (sum.table, R::<S>::LEN);
+    let mut gathered = [(); 2].map(|()| Gathered::new(simd, table));
+    let mut outputs =
+        sum.totals.chunks_mut(lanes).zip(sum.summaries.chunks_mut(lanes * table.bins.len()));
+    for members in sum.coefficients.chunks(2 * lanes * table.coefficients()) {
+        if members.len() > lanes * table.coefficients() {
+            gather::<S, 2>(simd, table, members, &mut gathered);
+        } else {
+            gather::<S, 1>(simd, table, members, &mut gathered);
         }
-        masses.as_flattened_mut().fill(zero);
-        let [squares, best, best_point] =
-            accumulate(simd, table, &coefficients[..table.coefficients()], &mut masses);
-        let mut total = zero;
-        for &[a, b, c, d] in masses[0].as_chunks().0 {
-            total += (a + b) + (c + d);
-        }
-        for (lane, totals) in totals.iter_mut().enumerate() {
-            let [total, best, best_point] =
-                [total, best, best_point].map(|lanes| lanes.as_slice()[lane]);
-            *totals = Totals { log_evidence: total.ln() - best, best_point: best_point as u32 };
-        }
-        for (q, (bins, mass)) in table.bins.iter().zip(&mut masses).enumerate() {
-            let [mass @ .., _] = mass;
-            let fields = summarise(simd, bins, goal, mass, total, squares);
-            for (lane, summary) in summaries[q..].iter_mut().step_by(table.bins.len()).enumerate() {
-                let [mean, mode, sd, lower, upper, error, cut] =
-                    std::array::from_fn(|i| fields[i].as_slice()[lane]);
-                *summary = Summary { mean, mode, sd, lower, upper, error, cut: cut as u32 };
-            }
+        for (gathered, (totals, summaries)) in gathered.iter().zip(&mut outputs) {
+            report(simd, goal, table, gathered, totals, summaries);
         }
     }
 }

@@ -16,8 +16,8 @@ use fearless_simd::Level;
 use self::device::Device;
 use self::shader::{CHUNK, Item, List, MEMBERS, Params, Record};
 use crate::error::Result;
-use crate::lanes::LANES;
-use crate::posterior::cell::Table;
+use crate::posterior::cell::bins::Slot;
+use crate::posterior::cell::table::{RUN, Table};
 use crate::posterior::sum::{Goal, Kernel, Sum};
 use crate::posterior::{BINS, Backend, Problem, Solver};
 
@@ -46,14 +46,14 @@ struct Dispatch {
 }
 
 /// A counting sort of one chunk's points by their bins.
-fn list(bins: impl Iterator<Item = u8> + Clone) -> List {
+fn list(slots: &[Slot]) -> List {
     let (mut list, mut counts, mut start) = (List::zeroed(), [0; BINS], 0);
-    bins.clone().for_each(|bin| counts[usize::from(bin)] += 1);
+    slots.iter().for_each(|slot| counts[slot.bin()] += 1);
     for (range, count) in list.ranges.iter_mut().zip(counts) {
         (*range, start) = ([start; 2], start + count);
     }
-    for (point, bin) in bins.enumerate() {
-        let end = &mut list.ranges[usize::from(bin)][1];
+    for (point, slot) in slots.iter().enumerate() {
+        let end = &mut list.ranges[slot.bin()][1];
         (list.points[usize::from(*end)], *end) = (point as u8, *end + 1);
     }
     list
@@ -77,11 +77,11 @@ impl Dispatch {
             self.push(&bytemuck::pod_collect_to_vec::<_, u32>(&table.states))
         };
         let lists_at = self.input.len() as u32;
-        for chunk in table.bin_of.chunks(CHUNK / LANES * quantities) {
+        for chunk in table.slots.chunks(CHUNK / RUN * quantities) {
             for q in 0..quantities {
-                let bins: [[u8; LANES]; CHUNK / LANES] =
-                    std::array::from_fn(|block| chunk[block * quantities + q]);
-                let list = list(bins.as_flattened().iter().copied());
+                let slots: [_; CHUNK / RUN] =
+                    std::array::from_fn(|run| chunk[run * quantities + q]);
+                let list = list(slots.as_flattened());
                 self.input.extend(bytemuck::cast::<_, [u32; size_of::<List>() / 4]>(list));
             }
         }

@@ -5,8 +5,8 @@ use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::lanes::LANES;
 use crate::posterior::cell::bins::{Bins, PAIRS, SMOOTHING, beyond};
+use crate::posterior::cell::table::RUN;
 use crate::posterior::sum::*;
 use crate::posterior::{BINS, Summary};
 
@@ -69,7 +69,7 @@ pub(super) fn source() -> String {
         ("CHUNK", CHUNK),
         ("MEMBERS", MEMBERS),
         ("QUANTITIES", QUANTITIES),
-        ("LANES", LANES),
+        ("RUN", RUN),
         ("BINS", BINS),
         ("PAIRS", PAIRS),
         ("CANDIDATE_STRIDE", CANDIDATE_STRIDE),

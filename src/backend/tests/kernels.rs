@@ -4,10 +4,9 @@ use proptest::prelude::*;
 
 use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{self, Gpu};
-use crate::lanes::LANES;
 use crate::model::population::STATES;
 use crate::posterior::Summary;
-use crate::posterior::cell::Table;
+use crate::posterior::cell::table::{RUN, Table};
 use crate::posterior::sum::{Goal, Kernel, Sum, Totals, logs, scalar};
 
 /// Two cells of a call: the level of their points, their terms, their quantities, an interval, a seed, and the
@@ -41,10 +40,10 @@ fn follows_its_specification(
         let mut table = Table::random(1 << level, terms, *quantities, *seed);
         // Members with weights of their own need the longer lists of coefficients.
         if terms % 2 == 0 && all.len() >= terms + STATES {
-            let states = |block: usize| {
-                std::array::from_fn(|lane| ((block * 7 + lane * lane) % STATES) as u8)
+            let states = |run: usize| {
+                std::array::from_fn(|point| ((run * 7 + point * point) % STATES) as u8)
             };
-            table.states = (0..table.points() / LANES).map(states).collect();
+            table.states = (0..table.points() / RUN).map(states).collect();
         }
         let (terms, members) = (table.coefficients(), all.len() / table.coefficients());
         (

@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-use crate::lanes::{LANES, Lanes, V, exp, flat, ln, recip, splat};
+use crate::lanes::{LANES, Lanes, ROUNDER, V, exp, flat, ln, recip, splat};
 use crate::model::Span;
 use crate::posterior::BINS;
 
@@ -44,6 +44,48 @@ pub(crate) struct Bins {
     pub place: [f32; PAIRS],
 }
 
+/// A bin's number, times four. A processor scales that to the address of a register's worth of masses for free.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Slot(u8);
+
+impl Slot {
+    #[inline(always)]
+    pub(crate) fn quarters(self) -> usize {
+        self.0.into()
+    }
+
+    #[inline(always)]
+    pub(crate) fn bin(self) -> usize {
+        self.quarters() / 4
+    }
+}
+
+/// The weights of a typical member.
+pub(super) struct Weights {
+    blocks: Vec<Lanes>,
+    /// Each with its square.
+    pairs: Vec<[f32; 2]>,
+}
+
+impl Weights {
+    pub(super) fn new(blocks: Vec<Lanes>) -> Self {
+        Self { pairs: flat(&blocks).iter().map(|&w| [w, w * w]).collect(), blocks }
+    }
+
+    /// With so many consecutive blocks added together.
+    pub(super) fn merged(&self, count: usize) -> Self {
+        let mut pairs = vec![[0.0; 2]; self.pairs.len() / count];
+        for (sums, blocks) in pairs.chunks_mut(LANES).zip(self.pairs.chunks(count * LANES)) {
+            for block in blocks.chunks(LANES) {
+                let terms = sums.as_flattened_mut().iter_mut().zip(block.as_flattened());
+                terms.for_each(|(sum, term)| *sum += term);
+            }
+        }
+        Self { blocks: Lanes::pack(pairs.iter().map(|pair| pair[0])), pairs }
+    }
+}
+
 #[inline(always)]
 fn asinh<S: Simd>(z: V<S>) -> V<S> {
     ln(z.abs() + z.mul_add(z, 1.0).sqrt()).copysign(z)
@@ -55,9 +97,8 @@ pub(super) fn lay_out<S: Simd>(
     simd: S,
     support: Span,
     values: &[Lanes],
-    weights: &[Lanes],
-    bin_of: &mut dyn Iterator<Item = &mut [u8; LANES]>,
-) -> Bins {
+    Weights { blocks: weights, pairs }: &Weights,
+) -> (Bins, Vec<[Slot; LANES]>) {
     let (zero, mut bins) = (splat(simd, 0.0), Bins::zeroed());
     let (mut mean, mut deviation) = (zero, zero);
     for (value, weight) in values.iter().zip(weights) {
@@ -103,16 +144,22 @@ pub(super) fn lay_out<S: Simd>(
     (bins.origin, bins.edges[0], bins.edges[BINS]) =
         (origin, -outermost(0) * scale, outermost(1) * scale);
 
-    let mut sums = [[0.0f32; 2]; BINS];
-    for ((value, weights), bin_of) in
-        values.iter().zip(flat(weights).as_chunks::<LANES>().0).zip(bin_of)
-    {
-        let place = (asinh((value.load(simd) - origin) * scale.recip()) - first) * step.recip();
-        let place = place.max(0.0).min((BINS - 1) as f32).to_int::<fearless_simd::i32x16<S>>();
-        for ((bin, &place), weight) in bin_of.iter_mut().zip(place.as_slice()).zip(weights) {
-            let sums = &mut sums[place as usize % BINS];
-            (*bin, *sums) = (place as u8, [sums[0] + weight, sums[1] + weight * weight]);
-        }
+    // `asinh` in two steps: short loops overlap their turns better than a long one.
+    let mut places = Vec::with_capacity(values.len());
+    for value in values {
+        let z = (value.load(simd) - origin) * scale.recip();
+        places.push(Lanes::from((z.abs() + z.mul_add(z, 1.0).sqrt()).copysign(z)));
+    }
+    for place in &mut places {
+        let own = place.load(simd);
+        let bin = ln(own.abs()).copysign(own).mul_sub(step.recip(), first / step + 0.5);
+        *place = (bin.max(0.0).min((BINS - 1) as f32) + ROUNDER).into();
+    }
+    let (mut slots, mut sums) = (vec![[Slot::default(); LANES]; values.len()], [[0.0f32; 2]; BINS]);
+    for ((slot, place), pair) in slots.as_flattened_mut().iter_mut().zip(flat(&places)).zip(pairs) {
+        let bin = place.to_bits() as usize % BINS;
+        (*slot, sums[bin]) =
+            (Slot(4 * bin as u8), [sums[bin][0] + pair[0], sums[bin][1] + pair[1]]);
     }
     bins.unevenness = sums.map(|[sum, squares]| ((squares + 1e-35) / (sum * sum + 1e-35)).min(1.0));
 
@@ -128,5 +175,5 @@ pub(super) fn lay_out<S: Simd>(
         (bins.width[pair], bins.per_width[pair], bins.place[pair]) =
             (width, width.recip(), moment / width);
     }
-    bins
+    (bins, slots)
 }

@@ -4,7 +4,10 @@
 //! first lifetime, and each knot holds a line for the next. Between knots it is the lines' quantiles that are
 //! interpolated, so a ridge is followed instead of being blurred.
 
+use fearless_simd::prelude::*;
+
 use super::fractions::MAX_FREE;
+use crate::lanes::{LANES, Lanes, V, recip, splat};
 use crate::model::{MAX_DECAYS, Prior, Span};
 
 /// A line starts with this many gaps, and stops growing at this many knots for each gap asked for.
@@ -24,9 +27,9 @@ const FAINT: f32 = 0.1;
 
 /// A value for each lifetime, and a guess at the free fractions there.
 #[derive(Clone, Copy)]
-pub(super) struct Node {
-    pub log_tau: [f32; MAX_DECAYS],
-    pub fractions: [f32; MAX_FREE],
+pub(super) struct Node<T = f32> {
+    pub log_tau: [T; MAX_DECAYS],
+    pub fractions: [T; MAX_FREE],
 }
 
 /// Gives the log-likelihood at each node with the fractions integrated out, and moves those to their peak.
@@ -114,8 +117,9 @@ impl Line {
         let top = self.best().log_density;
         let (mut integral, mut total, mut before) = (0.0, 0.0, [self.knots[0].x, 0.0, 0.0]);
         for knot in &self.knots {
-            let density = (knot.log_density - top).max(-60.0).exp();
-            let flattened = density / (density + FLAT_ABOVE) + FAINT * density.powf(0.2);
+            let log = (knot.log_density - top).max(-60.0);
+            let density = log.exp();
+            let flattened = density / (density + FLAT_ABOVE) + FAINT * (0.2 * log).exp();
             integral += (knot.x - before[0]) * (before[1] + density) / 2.0;
             total += (knot.x - before[0]) * (before[2] + flattened) / 2.0;
             self.map.push([knot.x, flattened, total]);
@@ -127,18 +131,20 @@ impl Line {
             *density = (1.0 - DEFENSIVE) * *density / total + DEFENSIVE / length;
             *cumulative = (1.0 - DEFENSIVE) * *cumulative / total + DEFENSIVE * (*x - low) / length;
         }
-        self.bulk = [0.16, 0.84].map(|u| self.quantile(u).0);
+        self.bulk = [0.16, 0.84].map(|u| self.rough_quantile(u));
     }
 
-    /// The `x` with probability `u` below it, `dx/du`, and the gap in which it lies.
+    /// The gap in which the share `u` of the map is reached.
     #[inline(always)]
-    fn quantile(&self, u: f32) -> (f32, f32, usize) {
-        let gap = self.map[1..self.map.len() - 1].partition_point(|knot| knot[2] <= u);
-        let ([x, density, before], [next, next_density, _]) = (self.map[gap], self.map[gap + 1]);
-        let (rise, mass) = ((next_density - density) / (next - x), u - before);
-        let here =
-            (density * density + 2.0 * rise * mass).max(0.0).sqrt().max(density.min(next_density));
-        ((x + 2.0 * mass / (density + here)).min(next), here.recip(), gap)
+    fn gap(&self, u: f32) -> usize {
+        self.map[1..self.map.len() - 1].partition_point(|knot| knot[2] <= u)
+    }
+
+    /// The `x` with the share `u` below it, to the precision of a straight line within a gap.
+    fn rough_quantile(&self, u: f32) -> f32 {
+        let gap = self.gap(u);
+        let ([x, _, before], [next, _, after]) = (self.map[gap], self.map[gap + 1]);
+        x + (next - x) * (u - before) / (after - before)
     }
 }
 
@@ -222,30 +228,70 @@ impl Mesh {
         self.root.best().node
     }
 
-    /// The node for a number between 0 and 1 for each free lifetime, and the Jacobian to `log τ`.
-    pub(super) fn map(&self, u: &[f32]) -> (Node, f32) {
-        let mut node = Node { fractions: [0.0; MAX_FREE], ..self.root.knots[0].node };
+    /// The nodes for sixteen numbers between 0 and 1 along each free lifetime, and the Jacobians to `log τ`.
+    /// The lanes go step by step together, so that their long chains of operations overlap.
+    #[inline(always)]
+    pub(super) fn map<S: Simd>(&self, simd: S, u: &[V<S>]) -> (Node<Lanes>, V<S>) {
+        let (zero, log_tau) = (splat(simd, 0.0), self.root.knots[0].node.log_tau);
+        let mut nodes = Node { log_tau: log_tau.map(Lanes::splat), fractions: Default::default() };
         // The lines around the lifetimes so far, with their weights in the interpolation.
-        let (mut lines, mut jacobian) = ([(&self.root, 1.0); 1 << MAX_DECAYS], 1.0);
+        let mut lines = [([&self.root; LANES], zero + 1.0); 1 << (MAX_DECAYS - 1)];
+        let (mut fractions, mut jacobian) = ([[0.0; MAX_FREE]; LANES], zero + 1.0);
         for (depth, (&decay, &u)) in self.free.iter().zip(u).enumerate() {
-            let (mut x, mut slope, count) = (0.0, 0.0, 1 << depth);
+            let (mut x, mut slope, count) = (zero, zero, 1 << depth);
             for index in 0..count {
-                let (line, weight) = lines[index];
-                let (place, own_slope, gap) = line.quantile(u);
-                (x, slope) = (x + weight * place, slope + weight * own_slope);
-                let (left, right) = (&line.knots[gap], &line.knots[gap + 1]);
-                let along = (place - left.x) / (right.x - left.x);
-                for (to, knot, share) in [(index, left, 1.0 - along), (index + count, right, along)]
+                let (own, weight) = lines[index];
+                let (place, own_slope, along, gaps) = quantiles(simd, &own, u);
+                (x, slope) = (weight.mul_add(place, x), weight.mul_add(own_slope, slope));
+                for (side, share) in
+                    [weight - weight * along, weight * along].into_iter().enumerate()
                 {
-                    match &knot.inner {
-                        Some(inner) => lines[to] = (inner, weight * share),
-                        None => (node.fractions.iter_mut().zip(knot.node.fractions))
-                            .for_each(|(sum, fraction)| *sum += weight * share * fraction),
+                    for lane in 0..LANES {
+                        let knot = &own[lane].knots[gaps[lane] + side];
+                        match &knot.inner {
+                            Some(inner) => lines[index + side * count].0[lane] = inner,
+                            None => (fractions[lane].iter_mut().zip(knot.node.fractions))
+                                .for_each(|(sum, fraction)| *sum += share[lane] * fraction),
+                        }
+                    }
+                    if depth + 1 < self.free.len() {
+                        lines[index + side * count].1 = share;
                     }
                 }
             }
-            (node.log_tau[decay], jacobian) = (x, jacobian * slope);
+            (nodes.log_tau[decay], jacobian) = (x.into(), jacobian * slope);
         }
-        (node, jacobian)
+        nodes.fractions = std::array::from_fn(|j| Lanes(fractions.map(|own| own[j])));
+        (nodes, jacobian)
     }
+}
+
+/// For a line in each lane: the `x` with the share `u` below it, `dx/du`, how far along its gap it is, and that gap.
+#[inline(always)]
+fn quantiles<S: Simd>(
+    simd: S,
+    lines: &[&Line; LANES],
+    u: V<S>,
+) -> (V<S>, V<S>, V<S>, [usize; LANES]) {
+    let (mut gaps, mut ends) = ([0; LANES], [Lanes::default(); 5]);
+    for (lane, line) in lines.iter().enumerate() {
+        gaps[lane] = line.gap(u[lane]);
+    }
+    for (lane, line) in lines.iter().enumerate() {
+        for (end, &value) in ends.iter_mut().zip(line.map[gaps[lane]..][..2].as_flattened()) {
+            end[lane] = value;
+        }
+    }
+    let [x, density, before, next, next_density] = [
+        ends[0].load(simd),
+        ends[1].load(simd),
+        ends[2].load(simd),
+        ends[3].load(simd),
+        ends[4].load(simd),
+    ];
+    let (per_length, twice) = (recip(next - x), (u - before) * 2.0);
+    let square = ((next_density - density) * per_length).mul_add(twice, density * density);
+    let here = square.max(0.0).sqrt().max(density.min(next_density));
+    let place = (x + twice / (density + here)).min(next);
+    (place, recip(here), (place - x) * per_length, gaps)
 }

@@ -4,83 +4,29 @@
 //! row of the **table**. Whoever takes that sum knows nothing more of the model.
 
 pub(crate) mod bins;
+mod decomposition;
 mod fractions;
 pub(crate) mod lattice;
 mod mesh;
 mod pivots;
 mod points;
+pub(crate) mod table;
 mod windowed;
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use fearless_simd_macros::simd;
-use rand::{RngExt, SeedableRng};
-use rand_chacha::ChaCha8Rng;
 
-use self::bins::Bins;
-pub(crate) use self::pivots::MAX_RANK;
 use self::pivots::Pivots;
 pub(crate) use self::points::{Placement, Points};
+pub(crate) use self::table::Table;
+use self::table::{RUN_BLOCKS, Run};
 use super::groups::Groups;
 use super::likelihood::{Likelihood, total};
 use super::templates::{Fractions, Nodes, Templates, load};
 use crate::counts::Count;
-use crate::lanes::{LANES, Lanes, exp, flat, flat_mut, ln, splat};
-use crate::model::population::STATES;
-use crate::model::{Quantity, Span};
-
-/// What a [kernel](super::sum) reads.
-pub(crate) struct Table {
-    /// The length of the dot product.
-    pub terms: usize,
-    /// For each block of sixteen points: the log of their weights, and then each term.
-    pub rows: Vec<Lanes>,
-    /// For each quantity.
-    pub bins: Vec<Bins>,
-    /// By block and quantity: each point's bin.
-    pub bin_of: Vec<[u8; LANES]>,
-    /// Under a learned prior, by block: each point's state. Its weight is multiplied by a member's own for that state.
-    pub states: Vec<[u8; LANES]>,
-}
-
-impl Table {
-    /// The number of a member's coefficients: one for each term, and then the log of its weight for each state.
-    pub(crate) fn coefficients(&self) -> usize {
-        self.terms + if self.states.is_empty() { 0 } else { STATES }
-    }
-
-    pub(crate) fn points(&self) -> usize {
-        self.rows.len() / (1 + self.terms) * LANES
-    }
-
-    /// One of no model, for testing and timing kernels. Its terms are uniform random numbers, and its quantities
-    /// are mixtures of them that lie against one end of their range, or both, or neither.
-    pub(crate) fn random(points: usize, terms: usize, quantities: usize, seed: u64) -> Self {
-        let (mut rng, blocks) = (ChaCha8Rng::seed_from_u64(seed), points / LANES);
-        let rows = Lanes::pack((0..points * (1 + terms)).map(|_| rng.random_range(-1.0..1.0)));
-        let mut table = Self {
-            terms,
-            rows,
-            bins: Vec::new(),
-            bin_of: vec![[0; LANES]; blocks * quantities],
-            states: Vec::new(),
-        };
-        let weights = vec![Lanes::splat((points as f32).recip()); blocks];
-        for q in 0..quantities {
-            let value = |point: usize| {
-                let term = |k: usize| {
-                    table.rows[point / LANES * (1 + terms) + 1 + k % terms][point % LANES]
-                };
-                [term(q), term(q).powi(2), (term(q) + term(q + 1)).powi(3) / 20.0][q % 3]
-            };
-            let (values, support) =
-                (Lanes::pack((0..points).map(value)), Span::new([-1.0, 0.0, -9.0][q % 3], 1.0));
-            let mut bin_of = table.bin_of[q..].iter_mut().step_by(quantities);
-            table.bins.push(dispatch!(Level::new(), simd => bins::lay_out(simd, support, &values, &weights, &mut bin_of)));
-        }
-        table
-    }
-}
+use crate::lanes::{Lanes, exp, flat, flat_mut, ln, splat};
+use crate::model::Quantity;
 
 /// A histogram's counts on the bins, its photons, and under pile-up the live share of each bin.
 pub(crate) type Member<'a, T> = (&'a [T], f32, Option<Vec<Lanes>>);
@@ -100,13 +46,18 @@ pub(crate) struct Cell {
 /// arms. From 0.4 to 0.6 the errors hardly differ.
 const POWER: f32 = 0.5;
 
+/// With three or four free parameters and so many photons, the prior no longer hems the points in, and few of them
+/// weigh anything for a member. This power then halves the second attempts; at 0.65 random trials began to miss.
+const RIDGE_PHOTONS: f32 = 360.0;
+const RIDGE_POWER: f32 = 0.6;
+
 /// How often pivots are chosen anew, with the points added at which the last were wrong.
 const MOST_CHOICES: usize = 5;
 
 /// What is computed at every point.
 struct Tabulated {
     /// As in [`Table`] and [`Cell`].
-    rows: Vec<Lanes>,
+    rows: Vec<Run>,
     values: Vec<Lanes>,
     nodes: Nodes,
     terms: usize,
@@ -118,7 +69,7 @@ impl Tabulated {
         let quantities = templates.prior.quantities();
         let values = vec![Lanes::default(); points.blocks.len() * quantities.len()];
         Self {
-            rows: Vec::with_capacity(points.blocks.len() * (1 + terms)),
+            rows: vec![Run::default(); points.blocks.len() / RUN_BLOCKS * (1 + terms)],
             values,
             nodes: templates.nodes(),
             terms,
@@ -126,7 +77,7 @@ impl Tabulated {
         }
     }
 
-    /// Moves to a block and fills in its quantities and its weights. Its terms are to be pushed next.
+    /// Moves to a block and fills in its quantities and its weights.
     #[inline(always)]
     fn start<S: Simd>(
         &mut self,
@@ -144,8 +95,17 @@ impl Tabulated {
         for (q, quantity) in self.quantities.iter().enumerate() {
             self.values[q * points.blocks.len() + index] = quantity.value(prior, &point).into();
         }
-        self.rows.push(block.log_weight);
+        self.rows[index / RUN_BLOCKS * (1 + self.terms)][index % RUN_BLOCKS] = block.log_weight;
         fractions
+    }
+
+    /// Fills in a block's terms.
+    #[inline(always)]
+    fn put<'a>(&mut self, index: usize, first: usize, terms: impl IntoIterator<Item = &'a Lanes>) {
+        let row = &mut self.rows[index / RUN_BLOCKS * (1 + self.terms)..][..1 + self.terms];
+        for (run, term) in row[1 + first..].iter_mut().zip(terms) {
+            run[index % RUN_BLOCKS] = *term;
+        }
     }
 }
 
@@ -158,28 +118,26 @@ fn tabulate<S: Simd>(
     pivots: &Pivots,
     photons: f32,
 ) -> (Tabulated, Vec<Lanes>) {
-    let (templates, rank) = (bins.picked(&pivots.columns), pivots.rank());
+    let (templates, rank) = (bins.picked(&pivots.columns), pivots.rank);
     let per_rate =
         Vec::from_iter(pivots.columns.iter().map(|&column| flat(&pivots.rates)[column].recip()));
     let (mut table, mut errors) = (Tabulated::new(&templates, points, pivots.terms()), Vec::new());
     let mut logs = vec![Lanes::default(); per_rate.len()];
-    let mut phis = vec![Lanes::default(); pivots.quadrature.len()];
+    let mut phis = logs.clone();
     for index in 0..points.blocks.len() {
         let fractions = table.start(simd, &templates, points, index);
-        let (weights, mut excess) = (table.nodes.normalise(simd, &fractions), splat(simd, 0.0));
-        for (k, (log, &per_rate)) in logs.iter_mut().zip(&per_rate).enumerate() {
-            let x = table.nodes.rate(simd, k, &weights) * per_rate;
-            *log = ln(x).into();
-            if let Some(pivot) = k.checked_sub(rank) {
-                let phi = log.load(simd) - (x - 1.0);
-                (phis[pivot], excess) = (phi.into(), phi.mul_add(pivots.quadrature[pivot], excess));
-            }
+        table.nodes.rates(simd, &fractions, &mut phis);
+        let mut excess = splat(simd, 0.0);
+        let columns = logs.iter_mut().zip(&mut phis).zip(per_rate.iter().zip(&pivots.quadrature));
+        for ((log, phi), (&per_rate, &share)) in columns {
+            let x = phi.load(simd) * per_rate;
+            let own = ln(x);
+            (*log, *phi) = (own.into(), (own - (x - 1.0)).into());
+            excess = phi.load(simd).mul_add(share, excess);
         }
-        table.rows.push(excess.into());
-        table.rows.extend_from_slice(&logs[..rank]);
-        if pivots.has_corrections() {
-            table.rows.extend_from_slice(&phis);
-        }
+        table.put(index, 0, [&excess.into()]);
+        table.put(index, 1, &logs[..rank]);
+        table.put(index, 1 + rank, &phis);
         errors.push(pivots.squared_error(simd, &logs, excess * -photons).into());
     }
     (table, errors)
@@ -203,7 +161,9 @@ fn shared<S: Simd>(
     centre: &[f32],
     how: Placement<'_>,
 ) -> Option<Cell> {
-    let tempered = Vec::from_iter(centre.iter().map(|count| POWER * count));
+    let is_ridge = matches!(bins.prior.dimensions(), 3 | 4) && total(centre) > RIDGE_PHOTONS;
+    let power = if is_ridge { RIDGE_POWER } else { POWER };
+    let tempered = Vec::from_iter(centre.iter().map(|count| power * count));
     on_points(simd, groups, bins, centre, points::place(simd, &groups.templates, &tempered, how))
 }
 
@@ -221,7 +181,7 @@ fn on_points<S: Simd>(
     // A member may well have a photon in a group where the centre has none.
     let room = groups
         .spread(&Vec::from_iter(centre.iter().map(|count| count + 0.5)), &groups.bins.efficiency);
-    let mut sample = pivots::first_sample(&points, groups.bins.prior.dimensions());
+    let mut sample = pivots::first_sample(simd, &points, &bins.prior);
     let before_pile_up = groups.pile_up.map(|_| &groups.bins.efficiency[..]);
     for _ in 0..MOST_CHOICES {
         let pivots = pivots::choose(simd, bins, &points, &sample, photons, &room, before_pile_up)?;
@@ -251,10 +211,10 @@ fn own<S: Simd>(simd: S, bins: &Templates, counts: &[f32], points: Points) -> Ce
     for index in 0..points.blocks.len() {
         let fractions = table.start(simd, bins, &points, index);
         let log = likelihood.at(simd, &table.nodes, &fractions);
-        table.rows.push(log.into());
+        table.put(index, 0, [&log.into()]);
         top = top.max(log);
     }
-    for [_, log] in table.rows.as_chunks_mut().0 {
+    for log in table.rows.as_chunks_mut().0.iter_mut().flat_map(|[_, logs]| logs) {
         *log = (log.load(simd) - top.reduce_max()).into();
     }
     finish(simd, bins, points, None, table, &[1.0])
@@ -273,12 +233,19 @@ fn finish<S: Simd>(
     let Tabulated { mut rows, values, terms, quantities, .. } = table;
     let (mut top, mut weights) = (splat(simd, f32::MIN), Vec::with_capacity(points.blocks.len()));
     for row in rows.chunks_exact(1 + terms) {
-        let mut log = row[0].load(simd);
-        for (term, &coefficient) in row[1..].iter().zip(typical) {
-            log = term.load(simd).mul_add(coefficient, log);
+        let mut logs = [top; RUN_BLOCKS];
+        for (log, log_weight) in logs.iter_mut().zip(&row[0]) {
+            *log = log_weight.load(simd);
         }
-        top = top.max(log);
-        weights.push(Lanes::from(log));
+        for (terms, &coefficient) in row[1..].iter().zip(typical) {
+            for (log, term) in logs.iter_mut().zip(terms) {
+                *log = term.load(simd).mul_add(coefficient, *log);
+            }
+        }
+        for log in logs {
+            top = top.max(log);
+            weights.push(Lanes::from(log));
+        }
     }
     let (top, mut sum) = (top.reduce_max(), splat(simd, 0.0));
     for weight in &mut weights {
@@ -289,23 +256,17 @@ fn finish<S: Simd>(
     let (sum, prior) = (sum.reduce_sum(), &templates.prior);
     flat_mut(&mut weights).iter_mut().for_each(|weight| *weight *= sum.recip());
     let log_scale = top + sum.ln();
-    for row in rows.chunks_exact_mut(1 + terms) {
-        row[0] = (row[0].load(simd) - log_scale).into();
+    for log_weight in rows.iter_mut().step_by(1 + terms).flatten() {
+        *log_weight = (log_weight.load(simd) - log_scale).into();
     }
 
-    let mut bins = Vec::new();
-    let mut bin_of = vec![[0; LANES]; values.len()];
-    for (q, (quantity, values)) in quantities.iter().zip(values.chunks(weights.len())).enumerate() {
-        let mut bin_of = bin_of[q..].iter_mut().step_by(quantities.len());
-        bins.push(bins::lay_out(simd, quantity.support(prior), values, &weights, &mut bin_of));
-    }
-    Cell {
-        points,
-        table: Table { terms, rows, bins, bin_of, states: Vec::new() },
-        log_scale,
-        values,
-        pivots,
-    }
+    let (mut table, has_nodes) = (Table::new(terms, rows), points.blocks_per_node >= RUN_BLOCKS);
+    let quantities =
+        quantities.iter().zip(values.chunks(weights.len())).map(|(quantity, values)| {
+            (quantity.support(prior), has_nodes && quantity.is_of_lifetimes_alone(), values)
+        });
+    table.lay_out(simd.level(), weights, &Vec::from_iter(quantities));
+    Cell { points, table, log_scale, values, pivots }
 }
 
 #[simd]
@@ -372,12 +333,6 @@ impl Cell {
             .pivots
             .as_ref()
             .map_or(0, |pivots| (1 + pivots.terms()) * size_of_val(&*pivots.rates));
-        let Table { rows, bins, bin_of, .. } = &self.table;
-        pivots
-            + size_of_val(&**rows)
-            + size_of_val(&**bins)
-            + size_of_val(&**bin_of)
-            + size_of_val(&*self.points.blocks)
-            + size_of_val(&*self.values)
+        pivots + self.table.bytes() + size_of_val(&*self.points.blocks) + size_of_val(&*self.values)
     }
 }

@@ -9,37 +9,50 @@
 //!
 //! The first sum is minus the Kullback–Leibler divergence from the reference, and the second holds only the
 //! histogram's residuals. Neither is a difference of large numbers, so `f32` serves. Over the cell's points, `log x`
-//! in every bin is nearly a fixed combination of its values in a few **pivot** bins, and so is `φ(x)`. This
-//! interpolative decomposition turns each sum into one over its pivots.
+//! in every bin is nearly a fixed combination of its values in a few **pivot** bins. This interpolative decomposition
+//! turns the second sum into one over the pivots. The bins that would be the next pivots are the **probes**. The first
+//! sum is a fitted combination of `φ` in the pivots and the probes, and the probes also show where the table is wrong.
 //!
 //! Under pile-up a member has an efficiency of its own, and expects the shares `q` at the reference where the cell
 //! expects `e·c`. With `δ = Σ q·(x − 1)`, its `log L` is `Σ h·log x − N·log(1 + δ)`, and to first order in `δ` that is
-//! the sum above with `q` for `e·c`. The pivots of `φ` then become terms of the table too, for `N·Σ (q − e·c)·φ(x)`.
+//! the sum above with `q` for `e·c`. The pivots' `φ` then become terms of the table too, for `N·Σ (q − e·c)·φ(x)`.
 
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use super::decomposition::{Decomposition, LeastSquares};
 use super::points::Points;
 use crate::lanes::{LANES, Lanes, V, flat, ln, part, parts, recip, splat, sums};
+use crate::model::{Parameters, Prior};
 use crate::posterior::templates::Templates;
 
 /// A cell that needs more pivots than this is of no use, and its members get cells of their own.
-pub(crate) const MAX_RANK: usize = 47;
+const MAX_RANK: usize = 47;
 
 /// The root-mean-square error in `log L` at which to stop. It moves a mean by at most as many standard deviations.
+/// At twice this, random trials began to miss.
 const TOLERANCE: f32 = 0.008;
 
 /// An error at a single point that calls for other pivots. In random trials, tables that misled had far larger ones.
 const WRONG: f32 = 0.15;
 
-/// The first sample is several times the rank, or pivots would fit it and not the other points.
+/// The first sample is several times the rank, or pivots would fit it and not the other points. The rank
+/// hardly falls below three dimensions.
 const SAMPLES_PER_DIMENSION: usize = 24;
 
 /// A member's posterior reaches about this far below its cell's peak in `log L`: three standard deviations from the
 /// centre, and three more.
 const RELEVANT_DROP: f32 = 16.0;
+
+/// Far below that, an error counts as the cube of the drop at first, and then only as this multiple of it: a point
+/// must not rise to where it matters.
+const FAR_LENIENCE: f32 = 10.0;
+
+/// There are at least so many probes, and more until the divergence is within this root-mean-square error.
+const PROBES: usize = 4;
+const DIVERGENCE_TOLERANCE: f32 = 0.005;
 
 /// A histogram this bright gets no pivots if any rate is this low. In random trials they then missed the contract
 /// now and then, unnoticed.
@@ -56,124 +69,65 @@ const MOST_MISFIT: f32 = 5.0;
 /// leaves out is at most that share of the curvature of `log L`. Only a histogram of a few photons comes near it.
 const MOST_UNLIKE: f32 = 0.02;
 
-/// What a member needs whose efficiency is its own.
-struct Corrections {
-    /// `e·c` before pile-up, on any scale.
-    light: Vec<Lanes>,
-    /// For each pivot of `φ(x)`: its share in every column.
-    shares: Vec<Lanes>,
-}
-
 pub(super) struct Pivots {
-    /// Those of `log x`, and then those of `φ(x)`.
+    /// The pivots, and then the probes.
     pub columns: Vec<usize>,
+    /// The number of pivots.
+    pub rank: usize,
     /// The reference's rates `c`, on every column.
     pub rates: Vec<Lanes>,
     /// `e·c`
     pub probabilities: Vec<Lanes>,
-    /// For each pivot of `log x`: its share in every column.
+    /// For each pivot: its share in every column.
     weights: Vec<Lanes>,
-    /// For each pivot of `φ(x)`: its weight in the divergence.
+    /// For each pivot and probe: the weight of its `φ` in the divergence.
     pub quadrature: Vec<f32>,
-    /// For each pivot of `φ(x)`: the factors of its `log x`, and of the other pivots', in [`Self::squared_error`].
+    /// For each probe: the factors of its `log x`, and of the pivots', in [`Self::squared_error`].
     checks: Vec<f32>,
     /// One over the size of residual that was allowed for in each column; 0 in one that is excluded.
     per_scale: Vec<Lanes>,
     /// The most that the squares of a member's residuals may sum to, in those units.
     most_squares: f32,
-    /// Only under pile-up.
-    corrections: Option<Corrections>,
+    /// Only under pile-up: `e·c` before it, on any scale.
+    light: Option<Vec<Lanes>>,
 }
 
-/// Column-pivoted Gram–Schmidt on a matrix that is stored in strips of sixteen columns, each with all its `rows`.
-/// It stops once the squares of what is left sum to `enough`. It gives the pivots, and the rows of the factor `R`.
-#[inline(always)]
-fn factor<S: Simd>(
-    simd: S,
-    matrix: &mut [Lanes],
-    rows: usize,
-    enough: f32,
-) -> Option<(Vec<usize>, Vec<Lanes>)> {
-    let (mut pivots, mut r, mut q) = (Vec::new(), Vec::new(), vec![0.0; rows]);
-    let mut squares = vec![Lanes::default(); matrix.len() / rows];
-    loop {
-        // Take `q` out of every column. At first it is zero, and this only sums the squares.
-        let (mut left, mut largest) = (splat(simd, 0.0), splat(simd, 0.0));
-        for (strip, squares) in matrix.chunks_exact_mut(rows).zip(&mut squares) {
-            let mut sums = [splat(simd, 0.0); 4];
-            for (rows, q) in strip.as_chunks::<4>().0.iter().zip(q.as_chunks::<4>().0) {
-                for i in 0..4 {
-                    sums[i] = rows[i].load(simd).mul_add(q[i], sums[i]);
-                }
-            }
-            let along = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-            sums = [splat(simd, 0.0); 4];
-            for (rows, q) in strip.as_chunks_mut::<4>().0.iter_mut().zip(q.as_chunks::<4>().0) {
-                for i in 0..4 {
-                    let rest = along.mul_add(-q[i], rows[i].load(simd));
-                    (rows[i], sums[i]) = (rest.into(), rest.mul_add(rest, sums[i]));
-                }
-            }
-            let sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-            (*squares, left, largest) = (sum.into(), left + sum, largest.max(sum));
-            r.extend((!pivots.is_empty()).then_some(Lanes::from(along)));
-        }
-        if left.reduce_sum() <= enough {
-            return Some((pivots, r));
-        }
-        let largest = largest.reduce_max();
-        let pivot = flat(&squares).iter().position(|&square| square == largest)?;
-        if pivots.len() == MAX_RANK.min(rows * 3 / 4) {
-            return None;
-        }
-        let scale = largest.sqrt().recip();
-        for (q, row) in q.iter_mut().zip(&matrix[pivot / LANES * rows..]) {
-            *q = row[pivot % LANES] * scale;
-        }
-        pivots.push(pivot);
-    }
-}
-
-/// The pivots of a matrix as [`factor`] takes it, whose columns have been multiplied by `scales`; and for each pivot,
-/// its share in every column as that was before.
+/// The points on which pivots are first chosen. They are the farthest along each parameter, where the logarithms
+/// differ most, and then random ones, as a stride would pick a few lines of the lattice.
 #[simd]
-fn decompose<S: Simd>(
-    simd: S,
-    matrix: &mut [Lanes],
-    scales: &[Lanes],
-    tolerance: f32,
-) -> Option<(Vec<usize>, Vec<Lanes>)> {
-    let (width, rows) = (scales.len(), matrix.len() / scales.len());
-    let (columns, mut weights) = factor(simd, matrix, rows, tolerance * tolerance * rows as f32)?;
-    // Back substitution turns R into the combinations of the scaled columns.
-    for k in (0..columns.len()).rev() {
-        let (above, row) = weights.split_at_mut(k * width);
-        let (inverse, row) = (flat(row)[columns[k]].recip(), &mut row[..width]);
-        for values in row.iter_mut() {
-            *values = (values.load(simd) * inverse).into();
-        }
-        for above in above.chunks_exact_mut(width) {
-            let amount = -flat(above)[columns[k]];
-            for (above, row) in above.iter_mut().zip(row.iter()) {
-                *above = row.load(simd).mul_add(amount, above.load(simd)).into();
-            }
-        }
+pub(super) fn first_sample<S: Simd>(simd: S, points: &Points, prior: &Prior) -> Vec<usize> {
+    let mut chosen = Vec::new();
+    for component in 0..prior.components().len() {
+        chosen.extend(extremes(simd, points, |at| &at.fractions[component]));
     }
-    for (row, &column) in weights.chunks_exact_mut(width).zip(&columns) {
-        for (weight, scale) in row.iter_mut().zip(scales) {
-            *weight =
-                (weight.load(simd) * flat(scales)[column] / scale.load(simd).max(1e-20)).into();
-        }
+    for decay in prior.free_lifetimes() {
+        chosen.extend(extremes(simd, points, |at| &at.tau_ns[decay]));
     }
-    Some((columns, weights))
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
+    let count = SAMPLES_PER_DIMENSION * prior.dimensions().max(3);
+    chosen.resize_with(count, || rng.random_range(0..points.blocks.len() * LANES));
+    chosen
 }
 
-/// The points on which pivots are first chosen. They are random, as a stride would pick a few lines of the lattice.
-pub(super) fn first_sample(points: &Points, dimensions: usize) -> Vec<usize> {
-    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
-    (0..SAMPLES_PER_DIMENSION * dimensions.max(2))
-        .map(|_| rng.random_range(0..points.blocks.len() * LANES))
-        .collect()
+/// The points at which a parameter is least and greatest.
+#[inline(always)]
+fn extremes<S: Simd>(
+    simd: S,
+    points: &Points,
+    parameter: impl Fn(&Parameters<Lanes>) -> &Lanes,
+) -> [usize; 2] {
+    let (mut ends, mut blocks) = ([splat(simd, f32::MIN); 2], [splat(simd, 0.0); 2]);
+    for (index, block) in points.blocks.iter().enumerate() {
+        let values = parameter(&block.at).load(simd);
+        for (end, values) in [-values, values].into_iter().enumerate() {
+            blocks[end] = values.simd_gt(ends[end]).select(splat(simd, index as f32), blocks[end]);
+            ends[end] = ends[end].max(values);
+        }
+    }
+    std::array::from_fn(|end| {
+        let lane = (0..LANES).max_by(|&a, &b| ends[end][a].total_cmp(&ends[end][b])).unwrap_or(0);
+        blocks[end][lane] as usize * LANES + lane
+    })
 }
 
 /// Up to sixteen points at which the table is too far off, given each point's [squared error](Pivots::squared_error).
@@ -189,7 +143,104 @@ pub(super) fn worst_points(errors: &[Lanes]) -> Vec<usize> {
 /// How much an error counts at a point this far below the reference in `log L`. One that is far down need only stay there.
 #[inline(always)]
 fn relevance<S: Simd>(drop: V<S>) -> V<S> {
-    recip(drop.mul_add(RELEVANT_DROP.recip(), 1.0).max(1.0))
+    let ratio = drop.max(0.0) * RELEVANT_DROP.recip();
+    recip((ratio * ratio).min(FAR_LENIENCE).mul_add(ratio, splat(drop.simd, 1.0)))
+}
+
+/// The cell's reference, and what is known of its members' residuals from it.
+struct Reference {
+    /// `c` and `e·c`
+    rates: Vec<Lanes>,
+    probabilities: Vec<Lanes>,
+    /// The size of a residual in each column, by which an error there is multiplied; 0 in one that is excluded.
+    scales: Vec<Lanes>,
+}
+
+/// The reference is the `peak` with a photon's worth of the `sampled` rates' mean, so that no `x` is vast where it is dark.
+#[simd]
+fn reference<S: Simd>(
+    simd: S,
+    templates: &Templates,
+    peak: Vec<Lanes>,
+    sampled: &[Lanes],
+    photons: f32,
+    room: &[Lanes],
+) -> Reference {
+    let (width, efficiency) = (peak.len(), Lanes::pack(templates.efficiency.iter().copied()));
+    let (admixture, samples) = ((photons + 10.0).recip(), (sampled.len() / width) as f32);
+    let mut all = Reference { probabilities: peak.clone(), scales: peak.clone(), rates: peak };
+    for strip in 0..width {
+        let mut sum = splat(simd, 0.0);
+        for rates in sampled.chunks_exact(width) {
+            sum += rates[strip].load(simd);
+        }
+        let rate =
+            sum.mul_add(admixture / samples, all.rates[strip].load(simd) * (1.0 - admixture));
+        let share = efficiency[strip].load(simd);
+        (all.rates[strip], all.probabilities[strip]) = (rate.into(), (rate * share).into());
+        let variance = (rate * share * photons).max(room[strip].load(simd))
+            * (1.0 + MISFIT * MISFIT * photons);
+        all.scales[strip] = share.simd_gt(0.0).select(variance.sqrt(), share).into();
+    }
+    all
+}
+
+/// The functions to be matched, at a sample of the points. Each is in units of `log L`, times its point's relevance.
+struct Sample {
+    /// `log x`, as a [`Decomposition`] takes it.
+    logs: Vec<Lanes>,
+    /// By point: `φ` in every column, which is still to be multiplied by its factor.
+    phis: Vec<Lanes>,
+    factors: Vec<f32>,
+    divergences: Vec<f32>,
+}
+
+/// `rates` has a row for each point.
+#[simd]
+fn sample<S: Simd>(simd: S, reference: &Reference, mut rates: Vec<Lanes>, photons: f32) -> Sample {
+    let (mut logs, mut row) = (vec![Lanes::default(); rates.len()], reference.rates.clone());
+    let (mut per_rate, points) = (row.clone(), rates.len() / row.len());
+    for rate in &mut per_rate {
+        *rate = recip(rate.load(simd)).into();
+    }
+    let (mut factors, mut divergences) = (Vec::with_capacity(points), Vec::with_capacity(points));
+    for (point, rates) in rates.chunks_exact_mut(row.len()).enumerate() {
+        let mut divergence = splat(simd, 0.0);
+        for (strip, (rate, scaled)) in rates.iter_mut().zip(&mut row).enumerate() {
+            let x = rate.load(simd) * per_rate[strip].load(simd);
+            let log = ln(x);
+            let phi = log - (x - 1.0);
+            divergence = reference.probabilities[strip].load(simd).mul_add(phi, divergence);
+            (*scaled, *rate) = ((log * reference.scales[strip].load(simd)).into(), phi.into());
+        }
+        let divergence = photons * divergence.reduce_sum();
+        let relevance = relevance(splat(simd, -divergence));
+        for (to, log) in logs[point..].iter_mut().step_by(points).zip(&row) {
+            *to = (log.load(simd) * relevance).into();
+        }
+        divergences.push(divergence * relevance[0]);
+        factors.push(photons * relevance[0]);
+    }
+    Sample { logs, phis: rates, factors, divergences }
+}
+
+/// Adds probes to what is `found`, and gives the weights of all in the divergence. `None` if too many are needed.
+#[simd]
+fn probe<S: Simd>(simd: S, found: &mut Decomposition, sample: &Sample) -> Option<Vec<f32>> {
+    let (points, least) = (sample.factors.len(), found.pivots.len() + PROBES);
+    let mut fit = LeastSquares::new(&sample.divergences);
+    loop {
+        let (count, error) = (fit.weights.len(), (fit.left(simd) / points as f32).sqrt());
+        if count >= least && error <= DIVERGENCE_TOLERANCE {
+            return Some(fit.weights);
+        }
+        // A fit of nearly as many weights as points would say nothing of the other points.
+        if count == found.pivots.len() && (count > points * 2 / 3 || found.grow(simd).is_none()) {
+            return (count <= points * 2 / 3 && error <= TOLERANCE).then_some(fit.weights);
+        }
+        let rows = sample.phis.chunks_exact(sample.phis.len() / points).zip(&sample.factors);
+        fit.add(simd, rows.map(|(row, factor)| flat(row)[found.pivots[count]] * factor));
+    }
 }
 
 /// Chooses the pivots on a sample of the points, for members of about `photons` whose counts may reach `room`
@@ -204,94 +255,60 @@ pub(super) fn choose<S: Simd>(
     room: &[Lanes],
     before_pile_up: Option<&[f32]>,
 ) -> Option<Pivots> {
-    let (width, efficiency) =
-        (templates.width(), Lanes::pack(templates.efficiency.iter().copied()));
-    let samples = chosen.len();
-    let (mut matrix, mut row) =
-        (vec![Lanes::default(); width * samples], vec![Lanes::default(); width]);
-    let mut rates = row.clone();
-    templates.rates_at(simd, &points.peak, &mut rates);
+    let width = templates.width();
+    let (mut rates, mut peak) =
+        (vec![Lanes::default(); width * chosen.len()], vec![Lanes::default(); width]);
+    templates.rates_at(simd, &points.peak, &mut peak);
     if photons > DARK_PHOTONS
-        && flat(&rates)[..templates.columns()].iter().any(|&rate| rate < DARK_RATE)
+        && flat(&peak)[..templates.columns()].iter().any(|&rate| rate < DARK_RATE)
     {
         return None;
     }
-    let mut mean = vec![Lanes::default(); width];
-    for (sample, &point) in chosen.iter().enumerate() {
-        templates.rates_at(simd, &points.at(point), &mut row);
-        for (strip, rate) in row.iter().enumerate() {
-            matrix[strip * samples + sample] = *rate;
-            mean[strip] = (mean[strip].load(simd) + rate.load(simd)).into();
-        }
+    for (row, &point) in rates.chunks_exact_mut(width).zip(chosen) {
+        templates.rates_at(simd, &points.at(point), row);
     }
-    // The reference is the peak with a photon's worth of the samples' mean, so that no `x` is vast where it is dark.
-    let admixture = (photons + 10.0).recip();
-    let (mut probabilities, mut scales) = (rates.clone(), rates.clone());
-    for strip in 0..width {
-        let rate = mean[strip]
-            .load(simd)
-            .mul_add(admixture / samples as f32, rates[strip].load(simd) * (1.0 - admixture));
-        let share = efficiency[strip].load(simd);
-        (rates[strip], probabilities[strip]) = (rate.into(), (rate * share).into());
-        // An error in a column is multiplied by the residual there, whose variance this is.
-        let variance = (rate * share * photons).max(room[strip].load(simd))
-            * (1.0 + MISFIT * MISFIT * photons);
-        scales[strip] = share.simd_gt(0.0).select(variance.sqrt(), share).into();
+    let reference = reference(simd, templates, peak, &rates, photons, room);
+    let mut sample = sample(simd, &reference, rates, photons);
+    let Reference { rates, probabilities, scales } = reference;
+
+    // Under pile-up each pivot has two terms.
+    let most = MAX_RANK / (1 + usize::from(before_pile_up.is_some()));
+    let mut found = Decomposition::new(simd, std::mem::take(&mut sample.logs), chosen.len());
+    while found.left(simd) > TOLERANCE.powi(2) * chosen.len() as f32 {
+        found.grow(simd).filter(|_| found.pivots.len() <= most.min(chosen.len() / 2))?;
+    }
+    let mut per_scale = scales.clone();
+    for scale in &mut per_scale {
+        let own = scale.load(simd);
+        *scale = own.simd_gt(0.0).select(recip(own), own).into();
+    }
+    let mut weights = found.shares.clone();
+    for (row, &column) in weights.chunks_exact_mut(width).zip(&found.pivots) {
+        for (weight, per_scale) in row.iter_mut().zip(&per_scale) {
+            *weight = (weight.load(simd) * per_scale.load(simd) * flat(&scales)[column]).into();
+        }
     }
 
-    let mut excesses = matrix.clone();
-    for sample in 0..samples {
-        let mut divergence = splat(simd, 0.0);
-        for strip in 0..width {
-            let (place, scale) = (strip * samples + sample, scales[strip].load(simd));
-            let x = matrix[place].load(simd) * recip(rates[strip].load(simd));
-            let log = ln(x);
-            divergence = probabilities[strip].load(simd).mul_add(x - 1.0 - log, divergence);
-            (matrix[place], excesses[place]) =
-                ((log * scale).into(), ((log - (x - 1.0)) * scale).into());
-        }
-        let relevance = relevance(splat(simd, photons * divergence.reduce_sum()));
-        for place in (sample..matrix.len()).step_by(samples) {
-            matrix[place] = (matrix[place].load(simd) * relevance).into();
-            excesses[place] = (excesses[place].load(simd) * relevance).into();
-        }
-    }
-    let (mut columns, weights) = decompose(simd, &mut matrix, &scales, TOLERANCE)?;
-    // An error in `φ` is multiplied by the counts, not by their noise. That bound is loose, as it mostly averages out.
-    let tolerance = 2.0 * TOLERANCE * (photons.recip() + MISFIT * MISFIT).sqrt();
-    let (more, shares) = decompose(simd, &mut excesses, &scales, tolerance)?;
-    let mut quadrature = Vec::new();
-    for row in shares.chunks_exact(width) {
-        let mut sum = splat(simd, 0.0);
-        for (share, probability) in row.iter().zip(&probabilities) {
-            sum = share.load(simd).mul_add(probability.load(simd), sum);
-        }
-        quadrature.push(sum.reduce_sum());
-    }
-    let mut checks = Vec::new();
-    for &column in &more {
-        let scale = flat(&scales)[column] * (templates.columns() as f32 / more.len() as f32).sqrt();
+    let (rank, left, squares) = (found.pivots.len(), found.left(simd), found.squares.clone());
+    let quadrature = probe(simd, &mut found, &sample)?;
+    // The probes hold a share of what the pivots leave, and stand for the whole.
+    let (probes, mut checks) = (&found.pivots[rank..], Vec::new());
+    let seen: f32 = probes.iter().map(|&column| flat(&squares)[column]).sum();
+    for &column in probes {
+        let scale = flat(&scales)[column] * (left / seen).sqrt();
         checks.push(-scale);
         checks.extend(weights.chunks_exact(width).map(|row| scale * flat(row)[column]));
     }
-    columns.extend(more);
-    let per_scale = Lanes::pack(
-        flat(&scales).iter().map(|&scale| if scale > 0.0 { scale.recip() } else { 0.0 }),
-    );
     // Noise gives 1 for each bin, and up to twice that in the brightest members; the allowed misfit gives 1 in all.
     let most_squares = (2.0 * templates.columns() as f32 + 100.0)
         / (1.0 + MISFIT * MISFIT * photons)
         + MOST_MISFIT.powi(2);
-    let corrections = before_pile_up.map(|efficiency| Corrections {
-        light: Lanes::pack(efficiency.iter().zip(flat(&rates)).map(|(e, rate)| e * rate)),
-        shares,
+    let light = before_pile_up.map(|efficiency| {
+        Lanes::pack(efficiency.iter().zip(flat(&rates)).map(|(e, rate)| e * rate))
     });
-    if corrections.is_some() && columns.len() > MAX_RANK {
-        return None;
-    }
     Some(Pivots {
-        corrections,
-        columns,
+        columns: found.pivots,
+        rank,
         rates,
         probabilities,
         weights,
@@ -299,39 +316,32 @@ pub(super) fn choose<S: Simd>(
         checks,
         per_scale,
         most_squares,
+        light,
     })
 }
 
 impl Pivots {
-    /// A sample can miss a corner in which the logarithms behave otherwise. So at every point, those of the pivots
-    /// of `φ`, which are at hand, are held against what the pivots of `log x` make of them. This gives the square of
-    /// the error in `log L` if all bins were as far off. `logs` has both, and `drop` is as in [`relevance`].
+    /// A sample can miss a corner in which the logarithms behave otherwise. So at every point, the probes' are held
+    /// against what the pivots make of them. This gives the square of the error in `log L` if all bins were as far
+    /// off. `logs` has all [`Self::columns`], and `drop` is as in [`relevance`].
     #[inline(always)]
     pub(super) fn squared_error<S: Simd>(&self, simd: S, logs: &[Lanes], drop: V<S>) -> V<S> {
-        let ((known, probes), mut sum) = (logs.split_at(self.rank()), splat(simd, 0.0));
-        for (log, check) in probes.iter().zip(self.checks.chunks_exact(1 + self.rank())) {
+        let ((known, probes), mut sum) = (logs.split_at(self.rank), splat(simd, 0.0));
+        for (log, check) in probes.iter().zip(self.checks.chunks_exact(1 + self.rank)) {
             let mut miss = log.load(simd) * check[0];
             for (known, &share) in known.iter().zip(&check[1..]) {
                 miss = known.load(simd).mul_add(share, miss);
             }
             sum = miss.mul_add(miss, sum);
         }
-        sum * relevance(drop) * relevance(drop)
+        let relevance = relevance(drop);
+        sum * relevance * relevance
     }
 
-    /// The number of pivots of `log x`.
-    pub(super) fn rank(&self) -> usize {
-        self.columns.len() - self.quadrature.len()
-    }
-
-    pub(super) fn has_corrections(&self) -> bool {
-        self.corrections.is_some()
-    }
-
-    /// The coefficients of a member: one for the divergence, one for each pivot of `log x`, and under pile-up one for
-    /// each pivot of `φ(x)`.
+    /// The coefficients of a member: one for the divergence, one for each pivot's `log x`, and under pile-up one for
+    /// each pivot's `φ(x)`.
     pub(super) fn terms(&self) -> usize {
-        1 + if self.has_corrections() { self.columns.len() } else { self.rank() }
+        1 + self.rank * (1 + usize::from(self.light.is_some()))
     }
 
     /// Appends a histogram's coefficients: `N`, and its residuals as the pivots share them. `counts` becomes the
@@ -347,10 +357,10 @@ impl Pivots {
         out: &mut Vec<f32>,
     ) -> bool {
         let (mut squares, mut unlike) = (splat(simd, 0.0), splat(simd, 0.0));
-        if let Some((live, corrections)) = live.as_deref_mut().zip(self.corrections.as_ref()) {
+        if let Some((live, light)) = live.as_deref_mut().zip(self.light.as_ref()) {
             // `live` becomes N·(q − e·c), which the member expects beyond what the cell does.
             let mut total = splat(simd, 0.0);
-            for (live, light) in live.iter_mut().zip(&corrections.light) {
+            for (live, light) in live.iter_mut().zip(light) {
                 *live = (live.load(simd) * light.load(simd)).into();
                 total += live.load(simd);
             }
@@ -373,31 +383,35 @@ impl Pivots {
         }
         out.push(photons);
         push_products(simd, &self.weights, counts, out);
-        match (&self.corrections, live) {
-            (Some(corrections), Some(excess)) => {
-                push_products(simd, &corrections.shares, excess, out)
-            }
-            (Some(_), None) => out.resize(out.len() + self.quadrature.len(), 0.0),
+        match (&self.light, live) {
+            (Some(_), Some(excess)) => push_products(simd, &self.weights, excess, out),
+            (Some(_), None) => out.resize(out.len() + self.rank, 0.0),
             (None, _) => {}
         }
         squares.reduce_sum() <= self.most_squares && unlike.reduce_sum() <= MOST_UNLIKE
     }
 }
 
-/// Appends the dot product of each row of `matrix` with `vector`.
+/// Appends the dot product of each row of `matrix` with `vector`. Four rows at a time share its loads.
 #[inline(always)]
 fn push_products<S: Simd>(simd: S, matrix: &[Lanes], vector: &[Lanes], out: &mut Vec<f32>) {
-    for rows in matrix.chunks(LANES * vector.len()) {
-        let mut totals = [S::f32s::splat(simd, 0.0); LANES];
-        for (total, row) in totals.iter_mut().zip(rows.chunks_exact(vector.len())) {
-            let mut sum = splat(simd, 0.0);
-            for (weight, value) in row.iter().zip(vector) {
-                sum = weight.load(simd).mul_add(value.load(simd), sum);
+    let width = vector.len();
+    for rows in matrix.chunks(LANES * width) {
+        let (mut totals, count) = ([S::f32s::splat(simd, 0.0); LANES], rows.len() / width);
+        for first in (0..count).step_by(4) {
+            let row = |i: usize| &rows[(first + i).min(count - 1) * width..][..width];
+            let (rows, mut sums) = ([row(0), row(1), row(2), row(3)], [splat(simd, 0.0); 4]);
+            for (strip, value) in vector.iter().enumerate() {
+                for (sum, row) in sums.iter_mut().zip(rows) {
+                    *sum = row[strip].load(simd).mul_add(value.load(simd), *sum);
+                }
             }
-            for index in 0..parts::<S>() {
-                *total += part(&sum, index);
+            for (total, sum) in totals[first..][..4].iter_mut().zip(&sums) {
+                for index in 0..parts::<S>() {
+                    *total += part(sum, index);
+                }
             }
         }
-        out.extend_from_slice(&sums(simd, &totals).as_slice()[..rows.len() / vector.len()]);
+        out.extend_from_slice(&sums(simd, &totals).as_slice()[..count]);
     }
 }

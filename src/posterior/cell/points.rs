@@ -66,19 +66,26 @@ struct Search<'a> {
     nodes: Nodes,
 }
 
-/// Moves to up to sixteen nodes, and finds the fractions there.
-#[simd]
-fn visit<S: Simd>(simd: S, search: &mut Search<'_>, nodes: &[Node]) -> Laplace {
-    let (mut tau_ns, mut start) = ([Lanes::default(); MAX_DECAYS], [Lanes::default(); MAX_FREE]);
+/// Up to sixteen nodes, one in each lane. If there are fewer, they are repeated.
+fn in_lanes(nodes: &[Node]) -> Node<Lanes> {
+    let mut all = Node { log_tau: Default::default(), fractions: Default::default() };
+    let Node::<Lanes> { log_tau, fractions } = &mut all;
     for (lane, node) in (0..LANES).zip(nodes.iter().cycle()) {
-        tau_ns.iter_mut().zip(node.log_tau).for_each(|(lanes, x)| lanes[lane] = x);
-        start.iter_mut().zip(node.fractions).for_each(|(lanes, x)| lanes[lane] = x);
+        log_tau.iter_mut().zip(node.log_tau).for_each(|(lanes, x)| lanes[lane] = x);
+        fractions.iter_mut().zip(node.fractions).for_each(|(lanes, x)| lanes[lane] = x);
     }
+    all
+}
+
+/// Moves to some nodes, and finds the fractions there.
+#[simd]
+fn visit<S: Simd>(simd: S, search: &mut Search<'_>, nodes: &Node<Lanes>) -> Laplace {
+    let mut tau_ns = nodes.log_tau;
     for tau in &mut tau_ns {
         *tau = exp(tau.load(simd)).into();
     }
     search.templates.move_to(simd, &mut search.nodes, &tau_ns);
-    search.simplex.solve(simd, &search.nodes, search.counts, &start)
+    search.simplex.solve(simd, &search.nodes, search.counts, &nodes.fractions)
 }
 
 /// The mesh's [`Integrand`](super::mesh::Integrand), by Laplace's approximation.
@@ -91,7 +98,7 @@ fn integrate<S: Simd>(
 ) -> Vec<f32> {
     let mut logs = Vec::with_capacity(nodes.len());
     for nodes in nodes.chunks_mut(LANES) {
-        let laplace = visit(simd, search, nodes);
+        let laplace = visit(simd, search, &in_lanes(nodes));
         let (fractions, log_volume) = search.simplex.peak(simd, &laplace);
         let log = likelihood.at(simd, &search.nodes, &fractions) + log_volume;
         for (lane, node) in nodes.iter_mut().enumerate() {
@@ -143,7 +150,8 @@ pub(super) fn place<S: Simd>(
         })
     });
 
-    let mut laplace = visit(simd, &mut search, &[mesh.as_ref().map_or(start, Mesh::best)]);
+    let mut laplace =
+        visit(simd, &mut search, &in_lanes(&[mesh.as_ref().map_or(start, Mesh::best)]));
     let fractions = search.simplex.peak(simd, &laplace).0.map(|fraction| fraction[0]);
     let peak = Parameters { fractions, tau_ns: search.nodes.tau_ns.map(|tau| tau[0]) };
 
@@ -164,12 +172,8 @@ pub(super) fn place<S: Simd>(
             (*u, slope) = (moved, slope * own_slope);
         }
         if let Some(mesh) = mesh.as_ref().filter(|_| block % lattice.blocks_per_node == 0) {
-            let (mut nodes, mut jacobian) = ([start; LANES], Lanes::default());
-            for lane in 0..LANES {
-                (nodes[lane], jacobian[lane]) = mesh.map(&[u[0][lane], u[1][lane], u[2][lane]]);
-            }
+            let (nodes, mut jacobian) = mesh.map(simd, &u);
             laplace = visit(simd, &mut search, &nodes);
-            let mut jacobian = jacobian.load(simd);
             for &decay in &free {
                 jacobian *= search.nodes.tau_ns[decay].load(simd);
             }

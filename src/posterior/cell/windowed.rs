@@ -266,13 +266,11 @@ impl Cell {
             dispatch!(level, simd => on_points(simd, groups, &bins, centre, points))?
         };
         // The bins are laid out, so the typical prior makes way for each member's own.
-        for (row, typical) in cell.table.rows.chunks_exact_mut(1 + cell.table.terms).zip(typical) {
-            row[0]
-                .iter_mut()
-                .zip(typical.0)
-                .for_each(|(log_weight, typical)| *log_weight -= typical);
+        let log_weights = cell.table.rows.iter_mut().step_by(1 + cell.table.terms).flatten();
+        for (log_weights, typical) in log_weights.zip(typical) {
+            log_weights.iter_mut().zip(typical.0).for_each(|(log, typical)| *log -= typical);
         }
-        cell.table.states = states;
+        cell.table.states = states.as_flattened().as_chunks().0.to_vec();
         Some(cell)
     }
 }
