@@ -1,4 +1,4 @@
-# demo, test, lint, bench and figures each install the system packages that they need.
+# demo, check, test, lint, bench and figures each install the system packages that they need.
 
 CARGO_TARGET_DIR ?= target
 FLIMGRID := $(CARGO_TARGET_DIR)/release/flimgrid
@@ -8,7 +8,7 @@ SWIFTSHADER ?= $(wildcard /usr/lib/chromium/vk_swiftshader_icd.json)
 # The napari tests open a window. On Linux it gets a display of its own.
 XVFB ?= $(if $(filter Linux,$(shell uname)),env -u WAYLAND_DISPLAY xvfb-run -a -s '-screen 0 1600x1200x24')
 
-.PHONY: demo build test test-rust test-python lint bench figures test-packages
+.PHONY: demo build check test test-rust test-python lint bench figures test-packages
 
 demo: build
 	@mkdir -p demo
@@ -18,6 +18,13 @@ demo: build
 build:
 	@sh scripts/install-packages.sh build
 	cargo build --release --locked
+
+# For use while working.
+check:
+	@sh scripts/install-packages.sh build
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo test --locked --lib -- --skip gpu --skip backend::tests::trials --skip backend::tests::images
 
 test: test-rust test-python
 
@@ -45,7 +52,7 @@ lint: $(VENV)/ready
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	PYO3_PYTHON=$(abspath $(VENV))/bin/python cargo clippy --locked --features python -- -D warnings
-	cargo build --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR)/fuzz
+	cargo check --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR)/fuzz
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
