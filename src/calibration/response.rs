@@ -232,13 +232,14 @@ pub(super) fn measured(
         let undo = |tau_ns| placing.behind_dye(stored, tau_ns).ok().map(|(response, _)| response);
         Measured { response, floor, suspect: Suspect::of(stored, width_ns, undo) }
     };
+    let used_ns = time.bin_width_ns / measured.response.oversampling as f64;
+    let [own, used, data] = [width_ns, used_ns, time.bin_width_ns].map(|ns| rounded(1e3 * ns, 4));
     if (time.bin_width_ns / width_ns - 1.0).abs() >= 1e-4 {
-        notes.choose(format!(
-            "IRF: its bins of {} ps are resampled to {} ps, for data in bins of {} ps.",
-            rounded(1e3 * width_ns, 4),
-            rounded(1e3 * time.bin_width_ns / measured.response.oversampling as f64, 4),
-            rounded(1e3 * time.bin_width_ns, 4),
-        ));
+        notes.choose(if own == used {
+            format!("IRF: its bins of {own} ps are kept, for data in bins of {data} ps.")
+        } else {
+            format!("IRF: its bins of {own} ps are resampled to {used} ps, for data in bins of {data} ps.")
+        });
     }
     Ok(measured)
 }

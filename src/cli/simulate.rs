@@ -28,9 +28,10 @@ pub(super) fn run(args: &Args) -> Done {
     drop(bar);
     let layout = &simulation.layout;
     say(format_args!(
-        "{}: {} histograms of {} bins, with the truth under /truth",
+        "{}: {} histogram{} of {} bins, with the truth under /truth",
         args.output.display(),
         layout.pixels(),
+        if layout.pixels() == 1 { "" } else { "s" },
         layout.bins
     ))?;
     Ok(true)

@@ -32,6 +32,12 @@ pub(crate) struct Pixels<'a> {
     pub planes: Option<&'a Planes>,
 }
 
+impl Pixels<'_> {
+    fn has_enough(&self, photons: f64) -> bool {
+        photons > 0.0 && photons >= self.min_photons
+    }
+}
+
 /// A member's learned prior, if its plane has one.
 pub(super) type Held<'a> = Option<(&'a Learned, Belief)>;
 
@@ -163,11 +169,12 @@ impl<'a> Analyser<'a> {
         self.totals.is_some()
     }
 
-    /// Where IRFs differ, each has a solver only while its share of a tile is fitted, which bounds the memory.
-    /// Large tiles then build the fewest.
-    pub(crate) fn tiling(&self) -> Tiling {
+    /// Large tiles build each cell the fewest times where cells are not kept for long. Where IRFs differ, each has a
+    /// solver only while its share of a tile is fitted, which bounds the memory. A learned prior's serve one plane only.
+    pub(crate) fn tiling(&self, is_learned: bool) -> Tiling {
         match self.solver.tiling() {
             Tiling::Apart(_) if self.irfs.is_some() => Tiling::Together(1 << 18),
+            Tiling::Apart(2..) if is_learned => Tiling::Together(1 << 17),
             tiling => tiling,
         }
     }
@@ -278,20 +285,20 @@ impl<'a> Analyser<'a> {
         &self,
         counts: &Counts,
         first: usize,
-        Pixels { mask, min_photons, planes }: Pixels<'_>,
+        pixels: Pixels<'_>,
         threads: usize,
         advance: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Tile> {
         let grouped = self.solver.groups().count_under(self.exposure.skip(first), counts, threads);
         let photons = &grouped.photons;
         let wanted = |&pixel: &usize| {
-            photons[pixel] > 0.0 && photons[pixel] >= min_photons && is_inside(mask, first + pixel)
+            pixels.has_enough(photons[pixel]) && is_inside(pixels.mask, first + pixel)
         };
         let members: Vec<usize> = (0..photons.len()).filter(wanted).collect();
         let batch =
             Batch { counts, grouped: &grouped, members: &members, beliefs: None, threads, advance };
-        let held = planes.map(|planes| {
-            planes.beliefs(&self.see(&grouped, first, &members, 0.0, &planes.pooled), threads)
+        let held = pixels.planes.map(|planes| {
+            planes.beliefs(&self.see(&grouped, first, &members, pixels, &planes.pooled), threads)
         });
         let held = Vec::from_iter(held.iter().flatten());
         let mut tile = match &self.irfs {

@@ -13,7 +13,6 @@ use crate::error::Result;
 use crate::io::result::write::ResultWriter;
 use crate::io::source::Source;
 use crate::io::tiles::for_each_tile_of;
-use crate::posterior::Tiling;
 
 /// Some histograms to fit, and where in the result they go.
 pub(super) struct Pass<'a> {
@@ -54,11 +53,7 @@ impl Pass<'_> {
             values
         };
         let mut tally = Tally::default();
-        // The cells of a learned prior are many, and serve one plane only: large tiles build each the fewest times.
-        let tiling = match analyser.tiling() {
-            Tiling::Apart(2..) if self.learning.is_some() => Tiling::Together(1 << 17),
-            tiling => tiling,
-        };
+        let tiling = analyser.tiling(self.learning.is_some());
         let [tile_pixels, tiles, each] = tiling.plan(self.histogram_bytes, threads);
         let done = AtomicUsize::new(0);
         let advance = |more: usize| progress(done.fetch_add(more, Ordering::Relaxed) + more);

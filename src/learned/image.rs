@@ -17,9 +17,11 @@ use crate::parallel;
 use crate::posterior::groups::Groups;
 use crate::posterior::tangent::Tangent;
 
-/// Expectation–maximisation is stopped early, before it breaks the states' probabilities into spikes: after `T`
-/// steps it has drawn no peak narrower than a pixel's own standard deviation over `√T`.
+/// In each round the pixels' likelihoods are taken anew, under the nuisances that the last one found.
 const ROUNDS: usize = 12;
+
+/// Of expectation–maximisation, in a round. It is stopped early, before it breaks the states' probabilities into
+/// spikes: after `T` steps in all it has drawn no peak narrower than a pixel's own standard deviation over `√T`.
 const STEPS: usize = 12;
 
 /// The rounds after which the states are laid anew.

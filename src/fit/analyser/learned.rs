@@ -33,14 +33,15 @@ impl Analyser<'_> {
         grouped: &Grouped,
         first: usize,
         histograms: &[usize],
-        min_photons: f64,
+        pixels: Pixels<'_>,
         pooled: &Parameters,
     ) -> Vec<Seen> {
         let see = |&histogram: &usize| {
             // Counts that are raised for pile-up are noisier than Poisson's, and that would pass for a difference
             // between pixels. So they are all lowered again, until none is.
             let (photons, scale) = (grouped.photons[histogram], grouped.least_live(histogram));
-            let counts = (photons > 0.0 && photons >= min_photons)
+            let counts = pixels
+                .has_enough(photons)
                 .then(|| grouped.light(histogram).map(|count| count * scale));
             Seen { place: first + histogram, photons: photons * f64::from(scale), counts }
         };
@@ -72,7 +73,7 @@ impl Analyser<'_> {
         let inside = Vec::from_iter(
             (0..grouped.photons.len()).filter(|&pixel| is_inside(pixels.mask, first + pixel)),
         );
-        self.see(&grouped, first, &inside, pixels.min_photons, pooled)
+        self.see(&grouped, first, &inside, pixels, pooled)
     }
 
     /// Replaces the summaries under the uniform prior by those under learned ones. It gives each member's gain.

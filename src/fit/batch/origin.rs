@@ -30,7 +30,7 @@ const HEADER_BYTES: usize = 4096;
 
 /// The latest release that corrects results of those before it, as CHANGELOG.md lists them. Which
 /// files a correction touches cannot be told from their results, so all older ones are made again.
-const LAST_CORRECTION: [u32; 3] = [0, 1, 2];
+const LAST_CORRECTION: [u32; 3] = [0, 2, 0];
 
 fn is_superseded(result: &ResultFile) -> bool {
     let version = result.attributes.get("program_version").map_or("", String::as_str);
