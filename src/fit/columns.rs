@@ -177,14 +177,29 @@ impl Columns {
     }
 }
 
-/// By quantity: the maps of its five summaries, which a thread fills together because they lie side by side.
+/// The pixels whose maps are filled together. Their summaries lie scattered, and stay in the cache meanwhile.
+const PIECE: usize = 1024;
+
+/// By quantity: the maps of its five summaries.
 fn summary_maps(problem: &Problem, tile: &Tile, threads: usize) -> Vec<[Vec<f32>; 5]> {
-    parallel::map(threads, 0..problem.model.prior.quantities().len(), |q| {
-        let mut maps = Summary::NAMES.map(|_| vec![f32::NAN; tile.photons.len()]);
-        for (position, &member) in tile.members.iter().enumerate() {
-            let values = tile.fits.summaries(position)[q].values();
-            maps.iter_mut().zip(values).for_each(|(map, &value)| map[member] = value);
+    let (quantities, pixels) = (problem.model.prior.quantities().len(), tile.photons.len());
+    let mut maps =
+        parallel::map(threads, 0..quantities, |_| Summary::NAMES.map(|_| vec![f32::NAN; pixels]));
+    let mut chunks = Vec::from_iter(maps.iter_mut().flatten().map(|map| map.chunks_mut(PIECE)));
+    let pieces = (0..pixels)
+        .step_by(PIECE)
+        .map(|first| (first, Vec::from_iter(chunks.iter_mut().filter_map(Iterator::next))));
+    parallel::map(threads, pieces, |(first, mut piece)| {
+        let [start, end] = [first, first + PIECE]
+            .map(|pixel| tile.members.partition_point(|&member| member < pixel));
+        let rows = Vec::from_iter((start..end).map(|position| tile.fits.summaries(position)));
+        for (q, maps) in piece.as_chunks_mut::<5>().0.iter_mut().enumerate() {
+            for (row, member) in rows.iter().zip(&tile.members[start..]) {
+                maps.iter_mut()
+                    .zip(row[q].values())
+                    .for_each(|(map, &value)| map[member - first] = value);
+            }
         }
-        maps
-    })
+    });
+    maps
 }

@@ -326,9 +326,12 @@ fn gather<S: Simd, const N: usize>(
     let (lanes, count) = (R::<S>::LEN, table.coefficients());
     let mut coefficients = vec![[R::<S>::splat(simd, 0.0); N]; count];
     // Spare lanes repeat members, so that they too stay clear of subnormal numbers.
-    for (lane, member) in (0..N * lanes).zip(members.chunks(count).cycle()) {
-        for (registers, &coefficient) in coefficients.iter_mut().zip(member) {
-            registers[lane / lanes].as_mut_slice()[lane % lanes] = coefficient;
+    let mut starts = [[0; LANES]; N];
+    let all = starts.iter_mut().flat_map(|starts| &mut starts[..lanes]);
+    all.zip((0..members.len()).step_by(count).cycle()).for_each(|(start, own)| *start = own);
+    for (term, registers) in coefficients.iter_mut().enumerate() {
+        for (register, starts) in registers.iter_mut().zip(&starts) {
+            *register = R::<S>::from_fn(simd, |lane| members[starts[lane] + term]);
         }
     }
     accumulate(simd, table, &coefficients, gathered);
