@@ -15,6 +15,10 @@ use crate::posterior::tangent::{Blur, Matrix, Tangent};
 /// distant state would then rise above the true peak; below it, groups are too sparse for their roots.
 const BRIGHT: f64 = 1000.0;
 
+/// The parabola also overshoots in a dimmer pixel, where a state leaves groups dark that have photons. So a state
+/// wins back no more than it would by the roots, or than this: what chance gives a state that fits.
+const PLAUSIBLE_GAIN: f32 = 4.0;
+
 /// What the pixels of one class say of one state's nuisances, each counted by its probability of that state.
 #[derive(Clone, Default)]
 pub(super) struct Evidence {
@@ -32,7 +36,7 @@ struct Table {
     is_bright: bool,
     /// Of the pixel that it is made for.
     photons: f32,
-    /// By function and group: the log-likelihood, the whitened scores, and the gradients.
+    /// By function and group: the log-likelihood, the whitened scores, the gradients, and the whitened scores of roots.
     rows: Vec<Row>,
     log_narrowing: Row,
 }
@@ -52,7 +56,7 @@ impl Table {
         };
         // Bright pixels are scaled to one count. With their harmonic mean, their noise is right on average.
         let photons = if mean(1) >= BRIGHT { mean(-1).recip() } else { mean(1) };
-        let rows = vec![Row::default(); (1 + 2 * count) * GROUPS];
+        let rows = vec![Row::default(); (1 + 3 * count) * GROUPS];
         let mut table = Self {
             coordinates: count,
             is_bright: mean(1) >= BRIGHT,
@@ -74,9 +78,9 @@ impl Table {
                     if table.is_bright { (4.0 * p.sqrt(), 2.0 * p.sqrt()) } else { (p.ln(), 1.0) };
                 let scores = tangent.scores.map(|row| scale * row[group]);
                 let (whitened, gradient) = (blur.whiten(&scores), blur.gradient(&scores));
-                for (function, value) in
-                    [log].iter().chain(&whitened[..count]).chain(&gradient[..count]).enumerate()
-                {
+                let of_root = whitened.map(|value| 2.0 * p.sqrt() / scale * value);
+                let values = [&[log], &whitened[..count], &gradient[..count], &of_root[..count]];
+                for (function, value) in values.into_iter().flatten().enumerate() {
                     flat_mut(&mut table.rows[function * GROUPS + group])[state] = *value as f32;
                 }
             }
@@ -95,6 +99,18 @@ impl Table {
             }
         }
         sums
+    }
+
+    /// What the nuisances win back, by the whitened scores that start at this function.
+    #[inline(always)]
+    fn gains<S: Simd>(&self, simd: S, first: usize, terms: &[(usize, f32)]) -> State<S> {
+        let mut gains = [splat(simd, 0.0); PARTS];
+        for function in first..first + self.coordinates {
+            for (gain, whitened) in gains.iter_mut().zip(self.apply(simd, function, terms)) {
+                *gain = (whitened * 0.5).mul_add(whitened, *gain);
+            }
+        }
+        gains
     }
 }
 
@@ -125,15 +141,23 @@ fn evaluate<S: Simd>(
                 terms.push((group, count));
             }
         }
-        let mut logs = table.apply(simd, 0, &terms);
-        for coordinate in 0..table.coordinates {
-            for (log, whitened) in logs.iter_mut().zip(table.apply(simd, 1 + coordinate, &terms)) {
-                *log = (whitened * 0.5).mul_add(whitened, *log);
+        let (mut logs, mut gains) = (table.apply(simd, 0, &terms), table.gains(simd, 1, &terms));
+        if !table.is_bright && gains.iter().any(|gain| gain.simd_gt(PLAUSIBLE_GAIN).any_true()) {
+            let root = |&(group, count): &(usize, f32)| {
+                (group, table.photons * (count / pixel.photons).sqrt())
+            };
+            let by_roots = table.gains(
+                simd,
+                1 + 2 * table.coordinates,
+                &Vec::from_iter(terms.iter().map(root)),
+            );
+            for (gain, by_roots) in gains.iter_mut().zip(by_roots) {
+                *gain = gain.min(by_roots.max(PLAUSIBLE_GAIN));
             }
         }
         let mut top = splat(simd, f32::MIN);
-        for (log, narrowing) in logs.iter_mut().zip(&table.log_narrowing) {
-            *log -= narrowing.load(simd);
+        for ((log, gain), narrowing) in logs.iter_mut().zip(gains).zip(&table.log_narrowing) {
+            *log += gain - narrowing.load(simd);
             top = top.max(*log);
         }
         let (top, mut posterior) = (top.reduce_max(), logs);

@@ -146,6 +146,23 @@ fn very_bright_pixels_keep_their_intervals() {
     assert_near(mean(&result.values("f_background/mean")), 0.02, 1e-3);
 }
 
+/// This image has next to no background, so a distant state leaves dark the bins in which a pixel has photons.
+#[test]
+#[cfg_attr(not(has_data), ignore = "needs FLIMGRID_DATA")]
+fn a_slight_change_of_the_model_changes_a_learned_prior_slightly() {
+    let folder = Folder::new();
+    for tau_short in [0.91, 0.92, 0.93] {
+        let result = folder.fit(&format!(
+            "@instruments/sdt/vf21_0mv.sdt --irf @instruments/sdt/vf21_irf.sdt --prior spatial \
+             --tau-short {tau_short} --tau-long 1.5:5"
+        ));
+        let mut lifetimes = result.values("tau_long/mean");
+        lifetimes.retain(|tau| tau.is_finite());
+        assert_near(mean(&lifetimes), result.one("pooled/tau_long/mean"), 0.1);
+        assert!(result.flagged(UNRESOLVED) <= 4, "{tau_short}");
+    }
+}
+
 fn agree(backend: &str, ruler: &str) {
     let folder = Folder::new();
     for (truth, model) in [
