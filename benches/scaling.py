@@ -36,9 +36,9 @@ def from_disk(job: Callable[[], Run], stack: Path) -> Run:
 
 
 def measure(folder: Path) -> None:
-    image, small = simulate(folder, "512x512", 1000), simulate(folder, "256x256", 1000)
+    image = simulate(folder, "512x512", 1000)
     planes, sparse = simulate(folder, "10x512x512", 1000), simulate(folder, "512x512", 0.01)
-    long = simulate(folder, "256x256", 1000, bins=4096)
+    long, large = simulate(folder, "256x256", 1000, bins=4096), simulate(folder, "2048x2048", 1000)
     mask, packed = np.zeros((512, 512), np.uint8), folder / "gzip.h5"
     mask[:8, :8] = 1
     np.save(folder / "mask.npy", mask)
@@ -48,17 +48,14 @@ def measure(folder: Path) -> None:
     run("simulate", "-o", tilted, "--force", *scene)
     masked = "--mask", folder / "mask.npy"
     fixed, free = partial(fit, image, "fixed"), partial(fit, image, "free")
-    small_free = partial(fit, small, "free")
     wide, by_rows = partial(fit, long, "fixed"), partial(read, long)
     cases: list[tuple[str, Callable[[], Run], str, Callable[[], Run]]] = [
         ("Ten planes of 512×512×256, fixed", partial(fit, planes, "fixed"), "One", fixed),
-        ("One plane on one thread", partial(fixed, threads=1), "Two threads", fixed),
-        (
-            "256×256×256, free, on one thread",
-            partial(small_free, threads=1),
-            "Two threads",
-            small_free,
-        ),
+        ("The same, free", partial(fit, planes, "free"), "One", free),
+        ("2048×2048×256, fixed", partial(fit, large, "fixed"), "512×512", fixed),
+        ("The same, free", partial(fit, large, "free"), "512×512", free),
+        ("One plane on one thread, fixed", partial(fixed, threads=1), "Two threads", fixed),
+        ("The same, free", partial(free, threads=1), "Two threads", free),
         (
             "A tilt of 100 ps with `--irf-shift field`, fixed",
             partial(fit, tilted, "fixed", "--irf-shift", "field"),
