@@ -2,6 +2,8 @@
 
 #![cfg(unix)]
 
+mod children;
+
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
@@ -10,6 +12,7 @@ use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+use children::{spawn, spawn_piped, without_children};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -23,18 +26,21 @@ impl Lab {
     fn new(input: &str, shape: &str, flags: &[&str]) -> Self {
         let lab = Self(TempDir::new().unwrap());
         lab.ok(&["simulate", "-o", input, "--shape", shape, "--bins", "64"]);
-        let labels = hdf5::File::create(lab.0.path().join("labels.h5")).unwrap();
-        let image = ndarray::Array2::from_shape_fn((12, 20), |(y, x)| (y / 2 * 10 + x / 2) as u16);
-        labels.new_dataset_builder().with_data(&image).create("labels").unwrap();
-        labels.close().unwrap();
+        without_children(|| {
+            let labels = hdf5::File::create(lab.0.path().join("labels.h5")).unwrap();
+            let image =
+                ndarray::Array2::from_shape_fn((12, 20), |(y, x)| (y / 2 * 10 + x / 2) as u16);
+            labels.new_dataset_builder().with_data(&image).create("labels").unwrap();
+            labels.close().unwrap();
+        });
         let lifetimes = ["--tau-short", "0.6", "--tau-long", "2.8", "--irf-shift", "0"];
         lab.ok(&[&["fit", input, "-o", "r.h5", "--backend", "cpu"], &lifetimes[..], flags].concat());
         lab
     }
 
     fn run(&self, args: &[&str]) -> Output {
-        let program = env!("CARGO_BIN_EXE_flimgrid");
-        Command::new(program).args(args).current_dir(self.0.path()).output().unwrap()
+        let mut command = Command::new(env!("CARGO_BIN_EXE_flimgrid"));
+        spawn_piped(command.args(args).current_dir(self.0.path())).wait_with_output().unwrap()
     }
 
     fn ok(&self, args: &[&str]) {
@@ -49,8 +55,10 @@ impl Lab {
     }
 
     fn values(&self, dataset: &str) -> Vec<f32> {
-        let file = hdf5::File::open(self.0.path().join("r.h5")).unwrap();
-        file.dataset(dataset).unwrap().read_raw().unwrap()
+        without_children(|| {
+            let file = hdf5::File::open(self.0.path().join("r.h5")).unwrap();
+            file.dataset(dataset).unwrap().read_raw().unwrap()
+        })
     }
 
     fn page(&self) -> Browser {
@@ -74,7 +82,8 @@ impl Browser {
         let profile = TempDir::new().unwrap();
         let is_root = profile.path().metadata().unwrap().uid() == 0;
         // The protocol's pipes are descriptors 3 and 4, which only a shell can set up without `unsafe`.
-        let mut child = Command::new("sh")
+        let mut command = Command::new("sh");
+        command
             .args([
                 "-c",
                 r#"exec "${CHROMIUM:-chromium}" "$@" 3<&0 4>&1 </dev/null >/dev/null"#,
@@ -87,9 +96,8 @@ impl Browser {
             .arg(format!("--user-data-dir={}", profile.path().display()))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .spawn()
-            .unwrap();
+            .stderr(Stdio::null());
+        let mut child = spawn(&mut command);
         let replies = BufReader::new(child.stdout.take().unwrap());
         let (session, events) = (Value::Null, Vec::new());
         let url = format!("file://{}", page.display());
@@ -239,11 +247,13 @@ fn pointing_gives_the_results_values_in_every_plane() {
 #[test]
 fn names_stay_text_and_regions_are_listed() {
     let lab = Lab::new(HOSTILE, "12x20", &["--labels", "labels.h5"]);
-    let result = hdf5::File::open_rw(lab.0.path().join("r.h5")).unwrap();
     let warning = "</script><img src=x>";
-    let text: hdf5::types::VarLenUnicode = json!([warning]).to_string().parse().unwrap();
-    result.attr("warnings").unwrap().write_scalar(&text).unwrap();
-    result.close().unwrap();
+    without_children(|| {
+        let result = hdf5::File::open_rw(lab.0.path().join("r.h5")).unwrap();
+        let text: hdf5::types::VarLenUnicode = json!([warning]).to_string().parse().unwrap();
+        result.attr("warnings").unwrap().write_scalar(&text).unwrap();
+        result.close().unwrap();
+    });
 
     let mut page = lab.page();
     assert_eq!(page.eval("document.title"), format!("{HOSTILE} – flimgrid"));

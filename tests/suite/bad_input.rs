@@ -6,18 +6,7 @@ use crate::support::*;
 
 #[track_caller]
 fn assert_refused(folder: &Folder, args: &str, status: i32, words: &[&str]) {
-    let before = folder.names();
-    let output = folder.try_run(args);
-    let text = String::from_utf8(output.stderr).unwrap();
-    assert_eq!(output.status.code(), Some(status), "{args}: {text}");
-    assert!(words.iter().all(|word| text.contains(word)), "{args}: {text}");
-    assert!(
-        text.matches("error:").count() == 1
-            && !text.contains("HDF5-DIAG")
-            && !text.contains("panicked"),
-        "{args}: {text}"
-    );
-    assert_eq!(folder.names(), before, "{args}");
+    assert_eq!(folder.refuse(args, words), status, "{args}");
 }
 
 #[test]
@@ -132,13 +121,8 @@ fn an_interrupted_run_leaves_the_old_output() {
     let mut lines =
         std::io::BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap);
     lines.find(|line| line.starts_with("IRF shift")).unwrap();
-    assert!(
-        std::process::Command::new("kill")
-            .args(["-INT", &child.id().to_string()])
-            .status()
-            .unwrap()
-            .success()
-    );
+    let mut kill = std::process::Command::new("kill");
+    assert!(spawn(kill.args(["-INT", &child.id().to_string()])).wait().unwrap().success());
     assert_eq!(lines.last().unwrap(), "error: interrupted");
     assert_eq!(child.wait().unwrap().code(), Some(1));
     assert_eq!(folder.names(), ["in.h5", "out.h5"]);

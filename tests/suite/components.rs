@@ -194,12 +194,7 @@ fn bad_components_are_refused() {
             ["two of", "--scatter", "leave one out"],
         ),
     ] {
-        let output = folder.try_run(&format!("fit in.h5 -o out.h5 {flags}"));
-        let message = String::from_utf8(output.stderr).unwrap();
-        assert!(
-            !output.status.success() && words.iter().all(|word| message.contains(word)),
-            "{flags}: {message}"
-        );
+        folder.refuse(&format!("fit in.h5 -o out.h5 {flags}"), &words);
     }
 }
 

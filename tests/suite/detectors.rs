@@ -37,10 +37,8 @@ fn a_detector_without_an_irf_is_named() {
     let irf = H5(folder.path("first.h5")).values("counts");
     let rows: String = irf.iter().map(|count| format!("{count} 0 {count}\n")).collect();
     std::fs::write(folder.path("others.txt"), rows).unwrap();
-    let refused = folder.try_run("fit %detector1.ptu --irf others.txt -o out.h5");
-    let message = String::from_utf8(refused.stderr).unwrap();
-    assert_eq!(refused.status.code(), Some(1));
-    assert!(message.contains("others.txt") && message.contains("from detector 1"), "{message}");
+    let args = "fit %detector1.ptu --irf others.txt -o out.h5";
+    assert_eq!(folder.refuse(args, &["others.txt", "from detector 1"]), 1);
 }
 
 #[test]
@@ -65,7 +63,6 @@ fn an_irf_with_a_row_for_each_channel_gives_that_row() {
         }
     }
     for input in ["%irf_per_channel.h5", "columns.h5 --irf rows.h5"] {
-        let refused = folder.try_run(&format!("fit {input} -o out.h5"));
-        assert!(String::from_utf8(refused.stderr).unwrap().contains("at a time with --channel"));
+        folder.refuse(&format!("fit {input} -o out.h5"), &["at a time with --channel"]);
     }
 }

@@ -8,10 +8,9 @@ use crate::support::*;
 fn bench() -> Folder {
     let folder = Folder::new();
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/gpu/faulty_driver.c");
-    let built = Command::new("cc")
-        .args(["-shared", "-fPIC", source, "-o"])
-        .arg(folder.path("faulty.so"))
-        .status();
+    let mut compiler = Command::new("cc");
+    compiler.args(["-shared", "-fPIC", source, "-o"]).arg(folder.path("faulty.so"));
+    let built = spawn(&mut compiler).wait();
     assert!(built.unwrap().success(), "the driver needs a C compiler and Vulkan's headers");
     let manifest = r#"{"file_format_version": "1.0.0", "ICD": {"library_path": "./faulty.so", "api_version": "1.3.230"}}"#;
     std::fs::write(folder.path("faulty.json"), manifest).unwrap();
@@ -26,7 +25,7 @@ fn fit(folder: &Folder, flags: &str, fault: (&str, &str)) -> Output {
         .current_dir(folder.path(""))
         .env("VK_ICD_FILENAMES", folder.path("faulty.json"))
         .env(fault.0, fault.1);
-    command.output().unwrap()
+    spawn_piped(&mut command).wait_with_output().unwrap()
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 mod accuracy;
 mod bad_input;
+#[path = "../children/mod.rs"]
+mod children;
 mod commands;
 mod components;
 mod coverage;

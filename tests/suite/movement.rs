@@ -241,12 +241,7 @@ fn what_cannot_move_is_refused() {
         ("%drift.h5 --irf-shifts 0.1", ["--irf-shifts", "frames or field", "give one"]),
         ("%drift.h5 --irf-shift frame", ["`frame`", "`frames`", "`field`"]),
     ] {
-        let output = folder.try_run(&format!("fit {args} -o out.h5"));
-        let message = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            !output.status.success() && words.iter().all(|word| message.contains(word)),
-            "{message}"
-        );
+        folder.refuse(&format!("fit {args} -o out.h5"), &words);
     }
 }
 

@@ -199,12 +199,7 @@ fn impossible_rates_are_refused() {
         ("--photons-per-pulse 0.2 --dead-time 100", ["--dead-time", "0.125", "lower"]),
         ("--photons-per-pulse 0.2 --pulses 1e4", ["--pulses", "--photons-per-pulse", "leave out"]),
     ] {
-        let output = folder.try_run(&format!("fit in.h5 -o out.h5 {flags}"));
-        let message = String::from_utf8(output.stderr).unwrap();
-        assert!(
-            !output.status.success() && words.iter().all(|word| message.contains(word)),
-            "{flags}: {message}"
-        );
+        folder.refuse(&format!("fit in.h5 -o out.h5 {flags}"), &words);
     }
 }
 

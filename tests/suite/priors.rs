@@ -251,10 +251,6 @@ fn a_dim_image_is_told_of_the_spatial_prior() {
     for (more, remedy) in
         [("spatial --bin 1", "leave out --bin"), ("image --method mcmc", "uniform prior only")]
     {
-        let output = folder.try_run(&format!("fit a.h5 -o b.h5 --prior {more}"));
-        assert!(
-            output.status.code() == Some(2)
-                && String::from_utf8_lossy(&output.stderr).contains(remedy)
-        );
+        assert_eq!(folder.refuse(&format!("fit a.h5 -o b.h5 --prior {more}"), &[remedy]), 2);
     }
 }

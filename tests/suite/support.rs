@@ -6,6 +6,8 @@ use std::process::{Command, Output};
 use hdf5::types::VarLenUnicode;
 use ndarray::{ArrayD, ArrayViewD};
 
+pub use crate::children::{spawn, spawn_piped, without_children};
+
 /// Mean, sd, lower and upper, in exact standard deviations.
 pub const CONTRACT: [(&str, f64); 4] =
     [("mean", 0.1), ("sd", 0.1), ("lower", 0.25), ("upper", 0.25)];
@@ -173,14 +175,6 @@ impl H5 {
     }
 }
 
-/// A child inherits the open HDF5 files of every thread, and their locks with them.
-static HANDLES: std::sync::Mutex<()> = std::sync::Mutex::new(());
-
-pub fn without_children<T>(work: impl FnOnce() -> T) -> T {
-    let _no_spawning = HANDLES.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-    work()
-}
-
 pub struct Folder(tempfile::TempDir);
 
 impl Folder {
@@ -207,15 +201,12 @@ impl Folder {
             Some(name) => fixture("cases").join(name),
             None => word.strip_prefix('@').map_or(word.into(), data),
         };
-        let _no_handles = HANDLES.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        Command::new(env!("CARGO_BIN_EXE_flimgrid"))
-            .current_dir(self.0.path())
-            .args(args.split_whitespace().map(word))
-            .envs(environment.iter().copied())
-            .stdout(std::process::Stdio::piped())
-            .stderr(std::process::Stdio::piped())
-            .spawn()
-            .unwrap()
+        spawn_piped(
+            Command::new(env!("CARGO_BIN_EXE_flimgrid"))
+                .current_dir(self.0.path())
+                .args(args.split_whitespace().map(word))
+                .envs(environment.iter().copied()),
+        )
     }
 
     pub fn try_run(&self, args: &str) -> Output {
@@ -230,6 +221,24 @@ impl Folder {
             [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         assert!(output.status.success(), "flimgrid {args}\n{out}{err}");
         (out, err)
+    }
+
+    /// The exit status of a run that must fail with one error that holds `words`, and leave no file.
+    #[track_caller]
+    pub fn refuse(&self, args: &str, words: &[&str]) -> i32 {
+        let before = self.names();
+        let output = self.try_run(args);
+        let text = String::from_utf8(output.stderr).unwrap();
+        assert!(!output.status.success(), "{args}: {text}");
+        assert!(words.iter().all(|word| text.contains(word)), "{args}: {text}");
+        assert!(
+            text.matches("error:").count() == 1
+                && !text.contains("HDF5-DIAG")
+                && !text.contains("panicked"),
+            "{args}: {text}"
+        );
+        assert_eq!(self.names(), before, "{args}");
+        output.status.code().unwrap()
     }
 
     #[track_caller]
@@ -256,24 +265,32 @@ impl Folder {
         datasets: &[(&str, ArrayViewD<'_, f64>)],
         native: Option<(&str, [f64; 2])>,
     ) -> H5 {
-        let _no_spawning = HANDLES.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        let file = hdf5::File::create(self.path(name)).unwrap();
-        for (name, values) in datasets {
-            file.new_dataset_builder()
-                .with_data(&values.as_standard_layout())
-                .create(*name)
-                .unwrap();
-        }
-        if let Some((axes, times)) = native {
-            let counts = file.dataset("counts").unwrap();
-            let axes: VarLenUnicode = axes.parse().unwrap();
-            counts.new_attr::<VarLenUnicode>().create("axes").unwrap().write_scalar(&axes).unwrap();
-            for (name, time) in
-                ["bin_width_ns", "period_ns"].into_iter().zip(times).filter(|(_, time)| *time > 0.0)
-            {
-                counts.new_attr::<f64>().create(name).unwrap().write_scalar(&time).unwrap();
+        without_children(|| {
+            let file = hdf5::File::create(self.path(name)).unwrap();
+            for (name, values) in datasets {
+                file.new_dataset_builder()
+                    .with_data(&values.as_standard_layout())
+                    .create(*name)
+                    .unwrap();
             }
-        }
+            if let Some((axes, times)) = native {
+                let counts = file.dataset("counts").unwrap();
+                let axes: VarLenUnicode = axes.parse().unwrap();
+                counts
+                    .new_attr::<VarLenUnicode>()
+                    .create("axes")
+                    .unwrap()
+                    .write_scalar(&axes)
+                    .unwrap();
+                for (name, time) in ["bin_width_ns", "period_ns"]
+                    .into_iter()
+                    .zip(times)
+                    .filter(|(_, time)| *time > 0.0)
+                {
+                    counts.new_attr::<f64>().create(name).unwrap().write_scalar(&time).unwrap();
+                }
+            }
+        });
         H5(self.path(name))
     }
 

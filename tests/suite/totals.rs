@@ -135,11 +135,7 @@ fn totals_carry_what_was_estimated_or_stated_and_nothing_else() {
     for (values, word) in
         [("1,2", "3 numbers"), ("1,2,1", "not a covariance"), ("-1,0,1", "not a covariance")]
     {
-        let output =
-            folder.try_run(&format!("fit in.h5 -o out.h5 {FIXED} --tau-covariance {values}"));
-        assert!(
-            output.status.code() == Some(2)
-                && String::from_utf8_lossy(&output.stderr).contains(word)
-        );
+        let args = format!("fit in.h5 -o out.h5 {FIXED} --tau-covariance {values}");
+        assert_eq!(folder.refuse(&args, &[word]), 2);
     }
 }
