@@ -15,6 +15,7 @@ struct Params {
     doubtful_end: f32,
     doubtful_variance: f32,
     band_doubts: f32,
+    widest_band: f32,
 }
 
 // One workgroup's members. The places are in `input`.

@@ -43,7 +43,7 @@ fn unevenness(m: Marginal, bin: u32) -> f32 {
 }
 
 fn quantile(m: Marginal, squares: f32, end: u32) -> Quantile {
-    let reach = clamp(params.band_doubts * sqrt(squares / params.tail), 0.01, WIDEST_BAND);
+    let reach = clamp(params.band_doubts * sqrt(squares / params.tail), 0.01, params.widest_band);
     let band = params.tail * (1.0 + vec2f(-reach, reach) + reach * reach / 6.0);
     var found = Quantile();
     var passed = 0.0;

@@ -35,6 +35,13 @@ pub(super) enum Kind {
     OwnWindow,
 }
 
+/// The levels to add for an interval wider than 95%. Its ends lie where points are sparse, and an error estimate cannot
+/// see the weight of points that are not there. In trials, twice the points serve a quarter of the tail.
+fn levels_for_thin_tails(problem: &Problem) -> usize {
+    // A little under 0.025, so that rounding does not count 95% as wider.
+    (0.0249 / problem.tail()).log(4.0).ceil().max(0.0) as usize
+}
+
 /// The level of the lattice on which an image's pixels start: the least at which few need another attempt.
 pub(crate) fn first_level(problem: &Problem) -> usize {
     let prior = &problem.model.prior;
@@ -43,7 +50,7 @@ pub(crate) fn first_level(problem: &Problem) -> usize {
         (0..=2, _) => 10,
         (3..=4, _) => 12,
         (dimensions, _) => 8 + dimensions,
-    };
+    } + levels_for_thin_tails(problem);
     // A marginal's bins need many more points than its summaries do, and those of a pair more still.
     match problem.detail {
         Detail::Summaries => level,
@@ -92,7 +99,9 @@ pub(super) fn attempts(problem: &Problem) -> Vec<Attempt> {
 /// Those under a learned prior. Its nuisances are nearly normal, so they need fewer points than free parameters do.
 pub(super) fn windowed_attempts(problem: &Problem) -> Vec<Attempt> {
     let first = match problem.detail {
-        Detail::Summaries => 9 + problem.model.prior.dimensions().div_ceil(2),
+        Detail::Summaries => {
+            9 + problem.model.prior.dimensions().div_ceil(2) + levels_for_thin_tails(problem)
+        }
         _ => first_level(problem),
     };
     let levels = [first, first + 2, first + 4, LAST_LEVEL].into_iter().enumerate();

@@ -26,7 +26,11 @@ pub(crate) const MODE_LEVEL: f32 = 0.85;
 /// on which a lattice does well. The band reaches so many times as far as random points would leave the tail in
 /// doubt, and at most this share of it, where it moves the end of a normal distribution by 0.007 standard deviations.
 const BAND_DOUBTS: f32 = 3.0;
-pub(crate) const WIDEST_BAND: f32 = 0.8;
+const WIDEST_BAND: f64 = 0.8;
+
+/// Where a marginal is flat, the band adds `tail·reach²/6` to the probability beyond an end. For a tail above this, that of
+/// a 95% interval, the band is narrowed so that it adds no more: 0.003, or 0.01 standard deviations.
+const WIDEST_BAND_TAIL: f64 = 0.025;
 
 /// The most that the band may move an end, in standard deviations. It is more where the marginal has a gap.
 pub(crate) const MOST_SMOOTHING: f32 = 0.25;
@@ -59,6 +63,8 @@ pub(crate) struct Goal {
     pub doubtful_variance: f32,
     /// As [`BAND_DOUBTS`].
     pub band_doubts: f32,
+    /// The most that the band may reach, as a share of the tail.
+    pub widest_band: f32,
 }
 
 impl Goal {
@@ -71,11 +77,13 @@ impl Goal {
             _ if prior.free_lifetimes().is_empty() => (0.3, 0.2),
             _ => (0.3, 0.12),
         };
+        let tail = (1.0 - interval) / 2.0;
         Self {
-            tail: ((1.0 - interval) / 2.0) as f32,
+            tail: tail as f32,
             doubtful_end,
             doubtful_variance,
             band_doubts: BAND_DOUBTS,
+            widest_band: (WIDEST_BAND * (WIDEST_BAND_TAIL / tail).sqrt().min(1.0)) as f32,
         }
     }
 
@@ -200,13 +208,13 @@ pub(crate) mod scalar {
     fn quantile(
         bins: &Bins,
         p: &[f32; BINS],
-        Goal { tail, band_doubts, .. }: Goal,
+        Goal { tail, band_doubts, widest_band, .. }: Goal,
         squares: f32,
         end: usize,
     ) -> [f32; 4] {
         // The band leans outward so that the mean of the log of the probability is kept, and with that the
         // quantile of an exponential tail.
-        let reach = (band_doubts * (squares / tail).sqrt()).clamp(0.01, WIDEST_BAND);
+        let reach = (band_doubts * (squares / tail).sqrt()).clamp(0.01, widest_band);
         let band = [-reach, reach].map(|side| tail * (1.0 + side + reach * reach / 6.0));
         let (mut passed, mut place, mut span, mut tail_squares) = (0.0f32, 0.0, 0.0, 0.0);
         let mut plain = 0.0;

@@ -177,11 +177,11 @@ fn quantile<S: Simd, const END: usize>(
     simd: S,
     bins: &Bins,
     p: &[R<S>; BINS],
-    Goal { tail, band_doubts, .. }: Goal,
+    Goal { tail, band_doubts, widest_band, .. }: Goal,
     squares: R<S>,
 ) -> [R<S>; 4] {
     let zero = R::<S>::splat(simd, 0.0);
-    let reach = ((squares * tail.recip()).sqrt() * band_doubts).max(0.01).min(WIDEST_BAND);
+    let reach = ((squares * tail.recip()).sqrt() * band_doubts).max(0.01).min(widest_band);
     let middle = reach.mul_add(reach * (1.0 / 6.0), 1.0);
     let (low, high) = ((middle - reach) * tail, (middle + reach) * tail);
     let (mut passed, mut from, mut place, mut span, mut tail_squares) =

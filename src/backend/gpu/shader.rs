@@ -92,7 +92,6 @@ pub(super) fn source() -> String {
         ("CUT_DENSITY", CUT_DENSITY),
         ("MODE_LEVEL", MODE_LEVEL),
         ("MOST_SMOOTHING", MOST_SMOOTHING),
-        ("WIDEST_BAND", WIDEST_BAND),
         ("COARSEST_BINS", COARSEST_BINS),
         ("MOST_SPILT", MOST_SPILT),
     ];

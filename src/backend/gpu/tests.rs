@@ -40,8 +40,7 @@ fn structs_agree_with_the_shader() {
     }
     let item = fields!(Item at 0; rows_at lists_at bins_at states_at coefficients_at terms members first_record nonce);
     assert_eq!(layout("Item"), (size_of::<Item>(), item));
-    let goal =
-        fields!(Goal at offset_of!(Params, goal); tail doubtful_end doubtful_variance band_doubts);
+    let goal = fields!(Goal at offset_of!(Params, goal); tail doubtful_end doubtful_variance band_doubts widest_band);
     assert_eq!(
         layout("Params"),
         (size_of::<Params>(), [fields!(Params at 0; chunks quantities), goal].concat())

@@ -274,7 +274,9 @@ fn the_gpu_reads_every_type_of_count() {
 /// Members of a cell share their integration error, so that must have no lean to one side.
 #[test]
 fn errors_average_out_over_an_image() {
-    for (prior, photons) in [(FIXED, 30), (FIXED, 10_000), (FREE, 100), (FREE, 3000)] {
+    let usual = [(FIXED, 30), (FIXED, 10_000), (FREE, 100), (FREE, 3000)].map(|case| (case, 0.95));
+    let narrow = [((FIXED, 30), 0.05), ((FIXED, 10_000), 0.5), ((FREE, 100), 0.68)];
+    for ((prior, photons), interval) in usual.into_iter().chain(narrow) {
         let args = format!("--pattern gradient --shape 300 --bins 128 --photons {photons}");
         let simulation =
             Simulation::new(&SimulationFlags::parse(args.split(' ')).unwrap()).unwrap();
@@ -282,7 +284,7 @@ fn errors_average_out_over_an_image() {
             instrument: simulation.instrument.clone(),
             prior: drawn(&format!("--shape 1 {prior}")).0.model.prior,
         };
-        let image = (Problem::image(model), simulation.counts(0..300));
+        let image = (Problem { interval, ..Problem::image(model) }, simulation.counts(0..300));
         let (got, want) = (
             fit(&Cpu::new(), &image),
             fit(&Cpu::new(), &(Problem { histograms: 1, ..image.0.clone() }, image.1)),
@@ -295,8 +297,11 @@ fn errors_average_out_over_an_image() {
                     / want.of(quantity).sd
             };
             let mean = got.iter().zip(&want).map(error).sum::<f32>() / 300.0;
-            println!("{photons} {prior} {} {summary}: {mean:.4}", quantity.name());
-            assert!(mean.abs() < 0.03, "{photons} {prior} {quantity:?} {summary}: {mean}");
+            println!("{photons} {prior} {interval} {} {summary}: {mean:.4}", quantity.name());
+            assert!(
+                mean.abs() < 0.03,
+                "{photons} {prior} {interval} {quantity:?} {summary}: {mean}"
+            );
         }
     }
 }

@@ -35,6 +35,7 @@ fn follows_its_specification(
         doubtful_end: 0.3,
         doubtful_variance: 0.1,
         band_doubts: 1.0 + (seed % 3) as f32,
+        widest_band: [0.8, 0.3][(seed % 2) as usize],
     };
     let mut cells = terms.map(|terms| {
         let mut table = Table::random(1 << level, terms, *quantities, *seed);

@@ -19,17 +19,13 @@ fn fit(solver: &dyn Solver, histograms: &[Vec<u32>]) -> Vec<PixelFit> {
 }
 
 /// Each histogram's error as a share of the tolerance, or `None` if it is flagged.
-fn judge(
-    backend: &dyn Backend,
-    method: Method,
-    model: Model,
-    histograms: &[Vec<u32>],
-) -> Vec<Option<f32>> {
-    let image = Problem::image(model);
+fn judge(backend: &dyn Backend, image: &Problem, histograms: &[Vec<u32>]) -> Vec<Option<f32>> {
     let [fine, finest] = [Detail::Summaries, Detail::Joint].map(|detail| {
-        Cpu::new().prepare(&Problem { histograms: 1, detail, ..image.clone() }).unwrap()
+        Cpu::new()
+            .prepare(&Problem { histograms: 1, detail, method: Method::Adaptive, ..image.clone() })
+            .unwrap()
     });
-    let fits = fit(&*backend.prepare(&Problem { method, ..image.clone() }).unwrap(), histograms);
+    let fits = fit(&*backend.prepare(image).unwrap(), histograms);
     let error = |(got, counts): (&PixelFit, &[Vec<u32>])| {
         let against = |solver: &dyn Solver| got.distance(&fit(solver, counts)[0]);
         let error = got.is_resolved().then(|| against(&*fine))?;
@@ -40,7 +36,7 @@ fn judge(
 }
 
 /// One trial in three has a wrong model.
-fn trial(backend: &dyn Backend, method: Method, seed: u64) -> Vec<Option<f32>> {
+fn trial(backend: &dyn Backend, method: Method, interval: f64, seed: u64) -> Vec<Option<f32>> {
     let (mut dice, strays) = (Dice::new(seed), seed % 3 == 2);
     let (instrument, prior, photons) = (dice.instrument(), dice.prior(), dice.ratio(5.0, 2e5));
     let model = Model { instrument, prior };
@@ -49,7 +45,8 @@ fn trial(backend: &dyn Backend, method: Method, seed: u64) -> Vec<Option<f32>> {
         dice.histogram(&model, &truth, photons)
     };
     let histograms = Vec::from_iter((0..PIXELS).map(histogram));
-    let errors = judge(backend, method, model, &histograms);
+    let errors =
+        judge(backend, &Problem { method, interval, ..Problem::image(model) }, &histograms);
     for error in errors.iter().flatten().filter(|&&error| error > 1.0) {
         println!("seed {seed}: {error:.2} at {photons:.0} photons; {prior:?}");
     }
@@ -57,16 +54,23 @@ fn trial(backend: &dyn Backend, method: Method, seed: u64) -> Vec<Option<f32>> {
 }
 
 /// The error estimate is not a bound, so one pixel in 10,000 may miss. With the usual number of trials, that is none.
-fn random_settings_keep_the_contract(backend: &dyn Backend, method: Method, trials: u64) {
-    let pixels: Vec<_> =
-        (0..trials).into_par_iter().flat_map(|seed| trial(backend, method.clone(), seed)).collect();
+fn random_settings_keep_the_contract(
+    backend: &dyn Backend,
+    method: Method,
+    interval: f64,
+    trials: u64,
+) {
+    let pixels: Vec<_> = (0..trials)
+        .into_par_iter()
+        .flat_map(|seed| trial(backend, method.clone(), interval, seed))
+        .collect();
     let mut errors = Vec::from_iter(pixels.iter().copied().flatten());
     errors.sort_by(f32::total_cmp);
     let (flagged, misses) =
         (pixels.len() - errors.len(), errors.iter().filter(|&&error| error > 1.0).count());
     let [median, most, worst] = [50, 99, 100].map(|share| errors[(errors.len() - 1) * share / 100]);
     println!(
-        "{} pixels, {flagged} flagged, {misses} missed; median {median:.2}, 99% {most:.2}, worst {worst:.2}",
+        "interval {interval}: {} pixels, {flagged} flagged, {misses} missed; median {median:.2}, 99% {most:.2}, worst {worst:.2}",
         pixels.len()
     );
     assert!(flagged * 20 <= pixels.len() && misses * 10_000 <= pixels.len());
@@ -104,7 +108,7 @@ fn a_fixed_background_keeps_the_contract(backend: &dyn Backend) {
             },
         );
         let model = Model { instrument, prior };
-        let errors = judge(backend, Method::Adaptive, model, &histograms);
+        let errors = judge(backend, &Problem::image(model), &histograms);
         assert!(
             errors.iter().all(|error| error.is_some_and(|error| error <= 1.0)),
             "{prior:?}: {errors:?}"
@@ -196,7 +200,14 @@ fn on_the_cpu() {
     a_late_window_keeps_the_contract(&Cpu::new(), Method::Adaptive, &[12, 18, 24, 30]);
     a_fixed_background_keeps_the_contract(&Cpu::new());
     the_largest_model_keeps_the_contract(&Cpu::new());
-    random_settings_keep_the_contract(&Cpu::new(), Method::Adaptive, trials(400));
+    random_settings_keep_the_contract(&Cpu::new(), Method::Adaptive, 0.95, trials(400));
+}
+
+#[test]
+fn with_other_intervals() {
+    for (interval, usual) in [(0.05, 40), (0.68, 40), (0.99, 200)] {
+        random_settings_keep_the_contract(&Cpu::new(), Method::Adaptive, interval, trials(usual));
+    }
 }
 
 #[test]
@@ -206,7 +217,7 @@ fn on_the_gpu() {
     a_late_window_keeps_the_contract(&gpu, Method::Adaptive, &[12, 18, 24, 30]);
     a_fixed_background_keeps_the_contract(&gpu);
     the_largest_model_keeps_the_contract(&gpu);
-    random_settings_keep_the_contract(&gpu, Method::Adaptive, 100);
+    random_settings_keep_the_contract(&gpu, Method::Adaptive, 0.95, 100);
 }
 
 #[test]
@@ -217,5 +228,5 @@ fn on_the_reference() {
 #[test]
 fn by_mcmc() {
     a_late_window_keeps_the_contract(&Cpu::new(), Method::Mcmc { seed: 0 }, &[12, 18, 24, 30]);
-    random_settings_keep_the_contract(&Cpu::new(), Method::Mcmc { seed: 0 }, trials(6));
+    random_settings_keep_the_contract(&Cpu::new(), Method::Mcmc { seed: 0 }, 0.95, trials(6));
 }
