@@ -35,9 +35,9 @@ fn a_failing_card_gives_the_right_result_or_a_clear_error() {
     let want = folder.fit(&format!("in.h5 {KNOWN} {FIXED} --backend cpu"));
     let faults = ["LOSE_AT", "DROP"]
         .into_iter()
-        .flat_map(|kind| ["0", "1", "2", "5"].map(|when| (kind, when)));
+        .flat_map(|kind| ["0", "1", "2", "3", "5", "8", "999"].map(|when| (kind, when)));
     let mut endings = std::collections::BTreeSet::new();
-    for fault in faults.chain([("DROP", "999"), ("DROP", "all")]) {
+    for fault in faults.chain([("DROP", "all")]) {
         for flags in ["--backend auto --device 0 --threads 2", "--backend gpu --threads 1"] {
             let output = fit(&folder, flags, fault);
             let said = String::from_utf8_lossy(&output.stderr);
