@@ -14,8 +14,8 @@ const POINTS: usize = 4096;
 const TERMS: usize = 13;
 const QUANTITIES: usize = 9;
 
-/// For one member and point: the dot product, 13 for the weight and its square, and an addition for each quantity,
-/// be it of a node.
+/// For one member and point: the dot product, 13 for the weight and its square, and an addition for each quantity.
+/// That is the specification's count: the kernel spares some additions for quantities that are by node.
 const FLOPS: usize = 2 * TERMS + 13 + QUANTITIES;
 
 /// The best of several short runs, in GFLOP/s.

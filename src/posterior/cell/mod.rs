@@ -99,7 +99,7 @@ impl Tabulated {
         fractions
     }
 
-    /// Fills in a block's terms.
+    /// Fills in a block's terms from `first` on, as far as the table has terms.
     #[inline(always)]
     fn put<'a>(&mut self, index: usize, first: usize, terms: impl IntoIterator<Item = &'a Lanes>) {
         let row = &mut self.rows[index / RUN_BLOCKS * (1 + self.terms)..][..1 + self.terms];
@@ -137,6 +137,7 @@ fn tabulate<S: Simd>(
         }
         table.put(index, 0, [&excess.into()]);
         table.put(index, 1, &logs[..rank]);
+        // Only under pile-up are there terms left for these, one for each pivot.
         table.put(index, 1 + rank, &phis);
         errors.push(pivots.squared_error(simd, &logs, excess * -photons).into());
     }
